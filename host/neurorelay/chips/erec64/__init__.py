@@ -1,0 +1,5 @@
+"""erec64: the 64-channel micro-ECoG recorder of UPSIDE deliverable D1.4."""
+
+from .driver import Erec64 as CHIP
+
+__all__ = ["CHIP"]

@@ -1,0 +1,62 @@
+"""erec64's settings, and how they become register values and a capture description."""
+
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from neurorelay_protocol.messages import LineCode
+
+from ..base import Capture, Chip
+from ..settings import Channels, Choice, Setting, Switch
+from . import decoder
+from . import registers as reg
+
+if TYPE_CHECKING:
+    from ..model import ChipModel, Conditions
+
+_CAPTURE = Capture(LineCode.DDR, reg.BIT_RATE_HZ, reg.FRAME_BITS)
+
+
+class Erec64(Chip):
+    name = "erec64"
+    identity = reg.IDENTITY
+    registers = reg.REGISTERS
+    setting_table: ClassVar[dict[str, Setting]] = {
+        "channels": Channels(reg.CHANNELS),
+        "rate_hz": Choice((_CAPTURE.frame_rate_hz,), _CAPTURE.frame_rate_hz),
+        "gain": Choice(reg.GAINS, 1),
+        "highpass_hz": Choice(reg.HIGHPASS_HZ, 1.0),
+        "chopping": Switch(True),
+    }
+
+    @property
+    def capture(self) -> Capture:
+        return _CAPTURE
+
+    @property
+    def uv_per_count(self) -> list[float]:
+        return [reg.UV_PER_COUNT / self.settings["gain"]] * len(self.channels)
+
+    @property
+    def filtering(self) -> str:
+        return f"AC coupled, {self.settings['highpass_hz']:g} Hz to {reg.LOWPASS_HZ:g} Hz"
+
+    def register_values(self) -> dict[str, int]:
+        enabled = sum(1 << channel for channel in self.channels)
+        control = (
+            reg.RUN
+            | reg.CHOPPING * self.settings["chopping"]
+            | reg.GAINS.index(self.settings["gain"]) << reg.GAIN_SHIFT
+            | reg.HIGHPASS_HZ.index(self.settings["highpass_hz"]) << reg.HIGHPASS_SHIFT
+        )
+        return {"enable_a": enabled & 0xFFFF_FFFF, "enable_b": enabled >> 32, "control": control}
+
+    def decode(self, frames: NDArray[np.uint8]) -> NDArray[np.int16]:
+        return decoder.decode(frames)[:, self.channels]
+
+    @classmethod
+    def model(cls, conditions: "Conditions") -> "ChipModel":
+        from .emulator import Erec64Model
+
+        return Erec64Model(conditions)

@@ -1,0 +1,283 @@
+"""Every message, defined once. The firmware's codec and the reference page are made from this."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+from construct import (
+    Bytes,
+    GreedyBytes,
+    Int8ul,
+    Int16ul,
+    Int32ul,
+    Int64ul,
+    PascalString,
+    Prefixed,
+    PrefixedArray,
+    Struct,
+)
+
+VERSION = 1
+MAGIC = b"\xa5NR"
+MAX_BODY_BYTES = 8192
+MAX_COMMAND_BODY_BYTES = 1024
+
+# Commands are framed and escaped: 0x03 would interrupt MicroPython, and the others would act on a
+# board that sits at its prompt.
+FLAG = 0x7E
+ESCAPE = 0x7D
+ESCAPE_XOR = 0x20
+ESCAPED = bytes([0x01, 0x02, 0x03, 0x04, 0x05, 0x0A, 0x0D, ESCAPE, FLAG])
+
+
+class LineCode(IntEnum):
+    DDR = 0
+    CLOCKED = 1
+    PWM = 2
+
+
+class State(IntEnum):
+    IDLE = 0
+    READY = 1
+    CAPTURING = 2
+
+
+class ResetCause(IntEnum):
+    POWER = 0
+    SOFT = 1
+    WATCHDOG = 2
+    CRASH = 3
+
+
+class Stream(IntEnum):
+    DATA = 0
+    PREVIEW = 1
+    EVENTS = 2
+    HOST = 3
+    DOCUMENTS = 4
+
+
+class EventCode(IntEnum):
+    LOSS = 0
+    END = 1
+    CLOCK = 2
+
+
+class Cause(IntEnum):
+    OVERRUN = 0
+    SLIP = 1
+    SILENT = 2
+    LINK = 3
+
+
+class ErrorCode(IntEnum):
+    UNKNOWN_COMMAND = 0
+    MALFORMED = 1
+    WRONG_BOOT = 2
+    STALE = 3
+    WRONG_STATE = 4
+    UNSUPPORTED = 5
+    READ_BACK = 6
+
+
+Text = PascalString(Int8ul, "utf8")
+Blob = Prefixed(Int16ul, GreedyBytes)
+
+Header = Struct(
+    "magic" / Bytes(len(MAGIC)) * "`A5 4E 52`",
+    "kind" / Int8ul * "which message the body is",
+    "length" / Int16ul * "bytes in the body",
+    "check" / Int16ul * "low 16 bits of the CRC-32 of the six bytes before it",
+)
+
+_REQUEST = "request" / Int32ul * "chosen by the host, and returned in the reply"
+_BOOT = "boot" / Int32ul * "from `hello_reply`; the board refuses any other"
+_REPLY_TO = "request" / Int32ul * "the command's"
+
+SpiStep = Struct(
+    "send" / Blob * "shifted out with chip select held low",
+    "expect" / Blob * "what must be shifted in meanwhile; empty for no check",
+    "mask" / Blob * "the bits of `expect` that count; as long as `expect`",
+    "wait_us" / Int16ul * "pause after chip select rises",
+)
+
+
+@dataclass(frozen=True)
+class Message:
+    kind: int
+    name: str
+    body: Struct
+    summary: str
+
+    @property
+    def is_command(self) -> bool:
+        return self.kind < 0x40
+
+
+_MESSAGES = (
+    Message(
+        0x01,
+        "hello",
+        Struct(_REQUEST, "version" / Int16ul * "the host's protocol version"),
+        "Query. Answered by `hello_reply`, whatever the version.",
+    ),
+    Message(0x02, "get_status", Struct(_REQUEST), "Query. Answered by `status`."),
+    Message(
+        0x03,
+        "resend_events",
+        Struct(_REQUEST, "sequence" / Int64ul * "the first event wanted"),
+        "Query. The board sends again those of its last 32 events that are numbered `sequence` "
+        "or later. There is no other reply.",
+    ),
+    Message(
+        0x10,
+        "spi",
+        Struct(
+            _REQUEST,
+            _BOOT,
+            "clock_hz" / Int32ul * "the highest SPI clock that the chip takes",
+            "mode" / Int8ul * "SPI mode, 0 to 3",
+            "steps" / PrefixedArray(Int8ul, SpiStep) * "run in order, up to a failed check",
+        ),
+        "Runs SPI transactions, in any state. Answered by `spi_reply`.",
+    ),
+    Message(
+        0x11,
+        "set_capture",
+        Struct(
+            _REQUEST,
+            _BOOT,
+            "line_code" / Int8ul * "a `LineCode`",
+            "bit_rate_hz" / Int32ul * "nominal bits a second on the data wire",
+            "frame_bits" / Int16ul * "bits from one frame's start to the next, preamble included",
+            "preamble" / Int32ul * "the bits that open a `PWM` frame; otherwise 0",
+            "preamble_bits" / Int8ul * "how many they are; 0 where a sync wire marks frames",
+            "clock_out_hz" / Int32ul * "a clock that the board supplies to the chip; 0 for none",
+            "block_frames" / Int16ul * "frames in a full data block",
+        ),
+        "Describes the chip's stream; not while capturing. Answered by `done`.",
+    ),
+    Message(
+        0x12,
+        "start",
+        Struct(
+            _REQUEST,
+            _BOOT,
+            "recording" / Int64ul * "stamped on every block",
+            "run" / Int16ul * "stamped on every block",
+            "frame_limit" / Int64ul * "stop after this many frames, lost ones included; 0 for never",
+        ),
+        "Starts a run, in state `READY`. Frames and blocks count from 0. Answered by `done`.",
+    ),
+    Message(
+        0x13,
+        "stop",
+        Struct(_REQUEST, _BOOT),
+        "Ends the run, if there is one. Answered by `done`; what is still in the ring follows, "
+        "then an `END` event.",
+    ),
+    Message(
+        0x41,
+        "hello_reply",
+        Struct(
+            _REPLY_TO,
+            "version" / Int16ul * "the board's protocol version",
+            "boot" / Int32ul * "random, and new at every boot",
+            "last_request" / Int32ul * "the last action's request number; 0 after a boot",
+            "reset_cause" / Int8ul * "a `ResetCause`",
+            "line_codes" / Int8ul * "bit n is set where the board captures `LineCode` n",
+            "max_bit_rate_hz" / Int32ul * "the fastest stream that it captures",
+            "ring_bytes" / Int32ul * "the size of its capture ring",
+            "board" / Text * "the kind of board; `emulated` for the emulated one",
+            "serial" / Text * "its serial number",
+            "firmware" / Text * "the firmware's version",
+            "runtime" / Text * "the interpreter and its version",
+            "reset_detail" / Text * "after a crash, the exception and where it was raised",
+        ),
+        "Who the board is. The first two fields are the same in every version.",
+    ),
+    Message(
+        0x42,
+        "status",
+        Struct(
+            _REPLY_TO,
+            "boot" / Int32ul * "as in `hello_reply`",
+            "time_us" / Int64ul * "the board's clock as it answered",
+            "state" / Int8ul * "a `State`",
+            "recording" / Int64ul * "of the present or last run",
+            "run" / Int16ul * "of the present or last run",
+            "frames" / Int64ul * "frames of that run accounted for so far: sent or lost",
+            "lost_overrun" / Int64ul * "frames lost to `OVERRUN`",
+            "lost_slip" / Int64ul * "frames lost to `SLIP`",
+            "lost_silent" / Int64ul * "frames lost to `SILENT`",
+            "events" / Int64ul * "events of that run so far",
+            "bad_commands" / Int32ul * "damaged commands dropped since boot",
+            "free_bytes" / Int32ul * "free heap, garbage not counted as free",
+        ),
+        "The board's state, counters and clock.",
+    ),
+    Message(0x43, "done", Struct(_REPLY_TO), "The command took effect."),
+    Message(
+        0x44,
+        "spi_reply",
+        Struct(_REPLY_TO, "received" / GreedyBytes * "what every step shifted in, joined"),
+        "Every step ran and passed its check.",
+    ),
+    Message(
+        0x45,
+        "error",
+        Struct(
+            _REPLY_TO,
+            "code" / Int8ul * "an `ErrorCode`",
+            "step" / Int8ul * "for `READ_BACK`, the step that failed, from 0",
+            "received" / Blob * "for `READ_BACK`, what that step shifted in",
+            "detail" / Text * "for people",
+        ),
+        "The command was refused, or failed its check.",
+    ),
+    Message(
+        0x80,
+        "block",
+        Struct(
+            "recording" / Int64ul * "random; the same throughout a recording",
+            "boot" / Int32ul * "the board's boot",
+            "run" / Int16ul * "counts the starts of capture within the recording, from 0",
+            "stream" / Int8ul * "a `Stream`",
+            "coding" / Int8ul * "how the payload is packed; always 0",
+            "sequence" / Int64ul * "counts this stream's blocks within the run, from 0",
+            "first_frame" / Int64ul * "index within the run of the first frame that it concerns",
+            "frames" / Int64ul * "how many frames it holds or concerns",
+            "time_us" / Int64ul * "the board's clock at the start of `first_frame`",
+            "payload" / GreedyBytes * "frames, an event or part of a document, by `stream`",
+        ),
+        "The unit of a recording, the same on the link and on disk.",
+    ),
+)
+BY_NAME = {message.name: message for message in _MESSAGES}
+BY_KIND = {message.kind: message for message in _MESSAGES}
+
+_CODE = "code" / Int8ul * "the `EventCode`"
+
+# The payloads of blocks in the EVENTS and HOST streams.
+EVENTS = {
+    EventCode.LOSS: Struct(
+        _CODE,
+        "cause" / Int8ul * "a `Cause`",
+        "bound" / Int32ul * "0 where `frames` was counted; else it is an estimate, good to ± this",
+    ),
+    EventCode.END: Struct(_CODE),
+    EventCode.CLOCK: Struct(
+        _CODE,
+        "sent_ns" / Int64ul * "the host's steady clock as it sent `get_status`",
+        "received_ns" / Int64ul * "the same clock as `status` arrived",
+        "utc_ns" / Int64ul * "the host's UTC at `received_ns`, since 1970",
+    ),
+}
+
+# The payload of a block in the DOCUMENTS stream.
+DocumentPart = Struct(
+    "topic" / Text * "what the document is",
+    "checksum" / Int32ul * "CRC-32 of the whole document; parts of one document share it",
+    "part" / Int16ul * "from 0",
+    "parts" / Int16ul * "how many there are",
+    "content" / GreedyBytes * "this part's bytes",
+)
