@@ -1,0 +1,39 @@
+"""Recordings on disk: the log's writer, its reader and its check. See `docs/recordings.md`."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .description import RunDescription
+    from .reader import Recording
+    from .timeline import Gap
+    from .verification import Report, verify
+    from .writer import DiskFullError, LogWriter, check_new
+
+__all__ = [
+    "DiskFullError",
+    "Gap",
+    "LogWriter",
+    "Recording",
+    "Report",
+    "RunDescription",
+    "check_new",
+    "verify",
+]
+
+_MODULES = {
+    "DiskFullError": "writer",
+    "Gap": "timeline",
+    "LogWriter": "writer",
+    "Recording": "reader",
+    "Report": "verification",
+    "RunDescription": "description",
+    "check_new": "writer",
+    "verify": "verification",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)

@@ -1,0 +1,69 @@
+"""The `run` document: all that is needed to make sense of a run's blocks."""
+
+import json
+from dataclasses import dataclass, field, fields
+from datetime import datetime
+from typing import Any
+
+from .._errors import RecordingError
+
+FORMAT = 1
+
+
+@dataclass(frozen=True)
+class RunDescription:
+    """One start of capture, and where it lies in the recording."""
+
+    recording: int
+    boot: int
+    run: int
+    chip: str
+    settings: dict[str, Any]
+    start_time: datetime
+    """Of the recording's sample 0, with its UTC offset."""
+    time_zone: str
+    board: dict[str, str]
+    """Its kind, serial, firmware and runtime."""
+    host_version: str
+    emulator: dict[str, Any] | None = None
+    """None on real hardware."""
+    config: dict[str, Any] = field(default_factory=dict)
+    first_sample: int = 0
+    """Where the run's frame 0 lies in the recording."""
+    gap_cause: str | None = None
+    """Why samples are missing between the previous run and `first_sample`."""
+    gap_bound: int = 0
+    """That gap's length is an estimate, good to ± this many samples."""
+    sample_limit: int | None = None
+    """The recording is clipped to this many samples."""
+    gap_start: int | None = field(default=None, compare=False)
+    """Where that gap begins. The writer fills it in, so later damage is not blamed on its cause."""
+
+    def __post_init__(self) -> None:
+        if self.start_time.utcoffset() is None:
+            raise ValueError("start_time needs a UTC offset")
+        counts = (self.first_sample, self.gap_bound, self.sample_limit or 0, self.gap_start or 0)
+        if not all(isinstance(count, int) and count >= 0 for count in counts):
+            raise ValueError(f"sample counts must be whole and not negative: {counts}")
+
+    def to_json(self) -> str:
+        values = {"format": FORMAT, **vars(self), "start_time": self.start_time.isoformat()}
+        # A TOML configuration may hold dates, which JSON lacks.
+        return json.dumps(values, separators=(",", ":"), default=str)
+
+    @classmethod
+    def from_json(cls, text: str, source: object = "this recording") -> "RunDescription":
+        try:
+            values = json.loads(text)
+            if values["format"] > FORMAT:
+                raise RecordingError(
+                    f"{source} is in recording format {values['format']}, and this version reads "
+                    f"up to format {FORMAT}; upgrade neurorelay"
+                )
+            values["start_time"] = datetime.fromisoformat(values["start_time"])
+            return cls(**{key.name: values[key.name] for key in fields(cls) if key.name in values})
+        except (ValueError, KeyError, TypeError) as error:
+            raise RecordingError(
+                f"{source} has a run description that cannot be read ({error}); "
+                "open it with the software that wrote it"
+            ) from error

@@ -1,0 +1,167 @@
+"""What one log file holds. The writer and a scan build it alike, block by block."""
+
+import json
+from collections import defaultdict
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from neurorelay_protocol.messages import Cause, EventCode, Stream
+from neurorelay_protocol.packets import Block, ProtocolError, decode_event
+
+from .description import FORMAT
+
+PIECE_BYTES = 1 << 20
+_CAUSES = {cause.value: cause.name.lower() for cause in Cause}
+_COUNTED_EVENTS = (bytes([EventCode.LOSS]), bytes([EventCode.END]))
+
+
+class RunKey(NamedTuple):
+    recording: int
+    boot: int
+    run: int
+
+
+class Piece(NamedTuple):
+    """Bytes `offset` to `end` are intact packets, and hold these frames in order, among others."""
+
+    offset: int
+    end: int
+    first_frame: int
+    stop_frame: int
+    frame_bytes: int
+
+
+class Loss(NamedTuple):
+    first_frame: int
+    stop_frame: int
+    cause: str
+    bound: int
+    stream: int
+
+
+class Ending(NamedTuple):
+    """How a recording ended. From `gap_start` to `samples` nothing came, because of `gap_cause`."""
+
+    samples: int
+    reason: str
+    gap_start: int
+    gap_cause: str | None
+    gap_bound: int
+
+
+@dataclass
+class RunIndex:
+    """One run's share of a file."""
+
+    description: str | None = None
+    """The text of its `run` document."""
+    frames: int = 0
+    """How many frames the run is known to have produced."""
+    pieces: list[Piece] = field(default_factory=list)
+    losses: list[Loss] = field(default_factory=list)
+
+
+class Closing(NamedTuple):
+    """The `index` document, which ends a closed file."""
+
+    recording: int
+    file: int
+    offset: int
+    """Where this document starts, which shows whether bytes were added or removed before it."""
+    blocks: int
+    """How many blocks come before it."""
+    ending: Ending | None
+    """None where the recording continues in the next file."""
+    runs: dict[RunKey, RunIndex]
+
+    def to_json(self) -> str:
+        runs = [{"boot": key.boot, "run": key.run, **vars(run)} for key, run in self.runs.items()]
+        ending = self.ending and self.ending._asdict()
+        values = {"format": FORMAT, **self._asdict(), "ending": ending, "runs": runs}
+        return json.dumps(values, separators=(",", ":"))
+
+    @classmethod
+    def from_json(cls, text: str) -> "Closing | None":
+        """None for an index that this version cannot use: a scan does as well."""
+        try:
+            values = json.loads(text)
+            if values["format"] != FORMAT:
+                return None
+            recording, ending = values["recording"], values["ending"]
+            return cls(
+                recording,
+                values["file"],
+                values["offset"],
+                values["blocks"],
+                ending and Ending._make(ending[name] for name in Ending._fields),
+                {RunKey(recording, run["boot"], run["run"]): _run(run) for run in values["runs"]},
+            )
+        except (ValueError, KeyError, TypeError):
+            return None
+
+
+def _run(values: dict[str, Any]) -> RunIndex:
+    pieces, losses = map(Piece._make, values["pieces"]), map(Loss._make, values["losses"])
+    return RunIndex(values["description"], values["frames"], list(pieces), list(losses))
+
+
+class Indexer:
+    """Takes a file's blocks in order."""
+
+    def __init__(self) -> None:
+        self.runs: defaultdict[RunKey, RunIndex] = defaultdict(RunIndex)
+        self.blocks = 0
+        # The pieces that may still grow, by run and next frame: backfill interleaves several.
+        self._growing: dict[tuple[RunKey, int], int] = {}
+
+    def add(self, block: Block, offset: int, end: int) -> None:
+        self.blocks += 1
+        key = RunKey(block.recording, block.boot, block.run)
+        if block.coding != 0:
+            return
+        if block.stream == Stream.DATA:
+            self._add_data(key, block, offset, end)
+        elif block.stream in (Stream.EVENTS, Stream.HOST):
+            self._add_event(key, block)
+
+    def interrupt(self) -> None:
+        """Damage lies here, and no piece may span it."""
+        self._growing.clear()
+
+    def _add_data(self, key: RunKey, block: Block, offset: int, end: int) -> None:
+        if not block.frames:
+            return
+        run = self.runs[key]
+        stop = block.first_frame + block.frames
+        run.frames = max(run.frames, stop)
+        frame_bytes, left_over = divmod(len(block.payload), block.frames)
+        if left_over:
+            return
+        at = self._growing.pop((key, block.first_frame), None)
+        old = None if at is None else run.pieces[at]
+        if (
+            at is None
+            or not old
+            or end - old.offset > PIECE_BYTES
+            or old.frame_bytes != frame_bytes
+        ):
+            at = len(run.pieces)
+            run.pieces.append(Piece(offset, end, block.first_frame, stop, frame_bytes))
+        else:
+            run.pieces[at] = Piece(old.offset, end, old.first_frame, stop, frame_bytes)
+        self._growing[key, stop] = at
+
+    def _add_event(self, key: RunKey, block: Block) -> None:
+        if not block.payload.startswith(_COUNTED_EVENTS):
+            return
+        try:
+            event = decode_event(block.payload)
+        except ProtocolError:
+            return
+        run = self.runs[key]
+        stop = block.first_frame
+        if event and event.code == EventCode.LOSS:
+            stop += block.frames
+            cause = _CAUSES.get(event.cause, "unknown")
+            run.losses.append(Loss(block.first_frame, stop, cause, event.bound, int(block.stream)))
+        run.frames = max(run.frames, stop)

@@ -1,0 +1,233 @@
+"""Reads one log file: by its index, by a scan, or a piece at a time."""
+
+import errno
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
+from zlib import crc32
+
+from neurorelay_protocol.messages import MAX_BODY_BYTES, Stream
+from neurorelay_protocol.packets import (
+    BLOCK_FIELDS,
+    BLOCK_KIND,
+    CRC_BYTES,
+    HEADER_BYTES,
+    PAYLOAD_OFFSET,
+    Block,
+    Packet,
+    decode_block,
+)
+from neurorelay_protocol.parser import CRC_RESIDUE, Damage, Parser
+
+from .._errors import RecordingError
+from . import documents
+from .index import PIECE_BYTES, Closing, Indexer, Piece, RunIndex, RunKey
+
+MAX_FILE_BYTES = 64 << 20
+SUFFIX = ".nrl"
+_MAX_PACKET_BYTES = HEADER_BYTES + MAX_BODY_BYTES + CRC_BYTES
+_SECTOR_BYTES = 4096
+_KIND_AND_LENGTH = struct.Struct("<3xBH")
+
+
+class StalePieceError(Exception):
+    """A piece does not hold what the index says."""
+
+
+def file_name(number: int) -> str:
+    return f"{number:06d}{SUFFIX}"
+
+
+def file_number(path: Path) -> int | None:
+    """None where the name is not that of a log file."""
+    if path.stem.isdecimal() and path.name.lower() == file_name(int(path.stem)):
+        return int(path.stem)
+    return None
+
+
+def as_block(packet: Packet | Damage) -> Block | None:
+    if isinstance(packet, Damage) or packet.kind != BLOCK_KIND:
+        return None
+    return decode_block(packet.raw) if len(packet.raw) >= PAYLOAD_OFFSET + CRC_BYTES else None
+
+
+def _read(file: BinaryIO, offset: int, count: int) -> bytes:
+    """Sectors that the disk cannot read come back as zeros, and so count as damage."""
+    try:
+        file.seek(offset)
+        return file.read(count)
+    except OSError as error:
+        if error.errno != errno.EIO:
+            raise
+    stop = offset + count
+    edges = [offset, *range((offset // _SECTOR_BYTES + 1) * _SECTOR_BYTES, stop, _SECTOR_BYTES)]
+    data = bytearray(count)
+    for start, end in zip(edges, [*edges[1:], stop], strict=True):
+        with suppress(OSError):
+            file.seek(start)
+            data[start - offset : end - offset] = file.read(end - start).ljust(end - start, b"\0")
+    return bytes(data)
+
+
+class LogFile:
+    """What is known of one file. It is open only while it is being read."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.size = 0
+        self.runs: dict[RunKey, RunIndex] = {}
+        self.closings: dict[int, Closing] = {}
+        """The file's index, by recording."""
+        self._start_scan()
+
+    @property
+    def blocks(self) -> int:
+        """How many intact blocks a scan found."""
+        return self._indexer.blocks
+
+    def update(self, trust_index: bool) -> bool:
+        """Take in what has been added. Returns whether there was anything."""
+        size = self.size_now()
+        if size == self.size:
+            return False
+        self.size = size
+        if size < self._scanned:
+            self._start_scan()
+        closing = self._read_index() if trust_index and not self._scanned else None
+        if closing:
+            self.runs, self.closings = closing.runs, {closing.recording: closing}
+        else:
+            self._scan()
+        return True
+
+    def rescan(self) -> None:
+        """Find out what is intact now. What the file once said of its runs stays true."""
+        before = self.runs
+        self.size = self.size_now()
+        self._start_scan()
+        for key, run in before.items():
+            self._indexer.runs[key] = RunIndex(run.description, run.frames, [], run.losses)
+        self._scan()
+
+    def size_now(self) -> int:
+        with self._explained():
+            return self.path.stat().st_size
+
+    def packets(self, offset: int = 0) -> Iterator[Packet | Damage]:
+        parser = Parser(offset)
+        with self._explained(), self.path.open("rb") as file:
+            for at in range(offset, self.size, PIECE_BYTES):
+                yield from parser.feed(_read(file, at, min(PIECE_BYTES, self.size - at)))
+        yield from parser.finish()
+
+    def read_frames(self, key: RunKey, piece: Piece, first: int, stop: int) -> bytes:
+        """Frames `first` to `stop` of a piece, from blocks whose CRCs have just been checked."""
+        with self._explained(), self.path.open("rb") as file:
+            data = memoryview(_read(file, piece.offset, piece.end - piece.offset))
+        wanted = (*key, int(Stream.DATA), 0)
+        width = piece.frame_bytes
+        found = []
+        end = 0
+        # The hot loop of every read, so it steps from header to header without the parser.
+        while first < stop:
+            at = end
+            if at + PAYLOAD_OFFSET > len(data):
+                raise StalePieceError
+            kind, length = _KIND_AND_LENGTH.unpack_from(data, at)
+            fields = BLOCK_FIELDS.unpack_from(data, at + HEADER_BYTES)
+            end = at + HEADER_BYTES + length + CRC_BYTES
+            skip, frames = first - fields[6], fields[7]
+            if kind != BLOCK_KIND or fields[:5] != wanted or not 0 <= skip < frames:
+                continue
+            if length != BLOCK_FIELDS.size + frames * width:
+                continue
+            if end > len(data) or crc32(data[at:end]) != CRC_RESIDUE:
+                raise StalePieceError
+            count = min(frames - skip, stop - first)
+            at += PAYLOAD_OFFSET + skip * width
+            found.append(data[at : at + count * width])
+            first += count
+        return b"".join(found)
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise RecordingError(
+                f"cannot read {self.path}: {error.strerror}; check the file and its permissions"
+            ) from error
+
+    def _start_scan(self) -> None:
+        self.damage: list[Damage] = []
+        self.index_places: dict[int, tuple[int, int]] = {}
+        """Where the scan met each recording's index: its offset, and the blocks before it."""
+        self._indexer = Indexer()
+        self._assembler = documents.Assembler()
+        self._scanned = 0
+        """The end of the last intact packet. What follows may yet be completed by the writer."""
+
+    def _scan(self) -> None:
+        if self.damage and self.damage[-1].offset >= self._scanned:
+            self.damage.pop()
+        for packet in self.packets(self._scanned):
+            if isinstance(packet, Damage):
+                self._add_damage(packet)
+                if not self._scanned and packet.offset > MAX_FILE_BYTES:
+                    break  # not a log file, and it may be huge
+                continue
+            if packet.offset != self._scanned:
+                self._indexer.interrupt()
+            self._scanned = packet.offset + len(packet.raw)
+            if block := as_block(packet):
+                self._indexer.add(block, packet.offset, self._scanned)
+                if block.stream == Stream.DOCUMENTS:
+                    self._add_document(block, packet.offset)
+        self.runs = self._indexer.runs
+
+    def _add_damage(self, damage: Damage) -> None:
+        if self.damage and (last := self.damage[-1]).offset + last.length == damage.offset:
+            self.damage[-1] = last._replace(length=last.length + damage.length)
+        else:
+            self.damage.append(damage)
+
+    def _add_document(self, block: Block, offset: int) -> None:
+        part = documents.parse_part(block.payload)
+        if not part:
+            return
+        if part.topic == documents.INDEX_TOPIC and part.part == 0:
+            self.index_places[block.recording] = (offset, self.blocks - 1)
+        if not (text := self._assembler.add(part)):
+            return
+        runs = self._indexer.runs
+        if part.topic == documents.RUN_TOPIC:
+            runs[RunKey(block.recording, block.boot, block.run)].description = text
+        elif part.topic == documents.INDEX_TOPIC and (closing := Closing.from_json(text)):
+            self.closings[closing.recording] = closing
+            for key, run in closing.runs.items():
+                runs[key].description = runs[key].description or run.description
+
+    def _read_index(self) -> Closing | None:
+        """The index that ends the file, if it is whole and lies where it says."""
+        tail = list(self.packets(max(0, self.size - _MAX_PACKET_BYTES)))
+        part = _index_part(tail[-1]) if tail else None
+        if not part:
+            return None
+        offset = tail[-1].offset - (part.parts - 1) * _MAX_PACKET_BYTES
+        assembler = documents.Assembler()
+        text = assembler.add(part)
+        if not text and offset >= 0:
+            for earlier in filter(None, map(_index_part, self.packets(offset))):
+                text = text or assembler.add(earlier)
+        closing = Closing.from_json(text) if text else None
+        return closing if closing and closing.offset == offset else None
+
+
+def _index_part(packet: Packet | Damage) -> documents.Part | None:
+    block = as_block(packet)
+    if not block or block.stream != Stream.DOCUMENTS:
+        return None
+    part = documents.parse_part(block.payload)
+    return part if part and part.topic == documents.INDEX_TOPIC else None

@@ -1,0 +1,307 @@
+"""A recording as users see it: samples by index, read when they are asked for."""
+
+import operator
+import os
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from copy import deepcopy
+from dataclasses import asdict
+from datetime import datetime
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from neurorelay_protocol.messages import EventCode, Stream
+from neurorelay_protocol.packets import decode_event
+
+from .._errors import NeurorelayWarning, RecordingError, SettingError
+from ..chips import chip_type
+from ..chips.base import Chip
+from .description import RunDescription
+from .index import RunKey
+from .log import Log
+from .logfile import LogFile, StalePieceError, as_block
+from .timeline import Gap, Timeline
+
+_Decoder = Callable[[NDArray[np.uint8], NDArray[Any]], None]
+
+
+class RangeError(RecordingError, IndexError, ValueError):
+    """The recording has no such sample or channel."""
+
+
+class ClockPair(NamedTuple):
+    """The board's clock, read between two readings of the host's."""
+
+    boot: int
+    run: int
+    time_us: int
+    sent_ns: int
+    received_ns: int
+    utc_ns: int
+
+
+class Recording:
+    """A recording's folder, or one of its log files. `check` scans it all, whatever its size."""
+
+    def __init__(self, path: str | os.PathLike[str], check: bool = False) -> None:
+        self._log = Log(path, check)
+        self._closed = False
+        self._description = next(iter(self._log.descriptions().values()))
+        self._chip = self._make_chip(self._description)
+        self._rebuild()
+
+    @property
+    def path(self) -> Path:
+        return self._log.path
+
+    @property
+    def chip(self) -> str:
+        return self._chip.name
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The chip's settings, in physical units."""
+        return deepcopy(self._chip.settings)
+
+    @property
+    def channels(self) -> int:
+        return len(self._chip.channels)
+
+    @property
+    def channel_ids(self) -> list[int]:
+        """The chip's channel number for each column."""
+        return self._chip.channels
+
+    @property
+    def rate_hz(self) -> float:
+        return self._chip.rate_hz
+
+    @property
+    def samples(self) -> int:
+        """Samples a channel, gaps included."""
+        return self._timeline.samples
+
+    @property
+    def duration_s(self) -> float:
+        return self.samples / self.rate_hz
+
+    @property
+    def lost_samples(self) -> int:
+        return sum(gap.stop - gap.start for gap in self._timeline.gaps)
+
+    @property
+    def gaps(self) -> list[Gap]:
+        """Sorted and disjoint."""
+        return list(self._timeline.gaps)
+
+    @property
+    def uv_per_count(self) -> list[float]:
+        return self._chip.uv_per_count
+
+    @property
+    def start_time(self) -> datetime:
+        """The time of sample 0, with the UTC offset of where it was recorded."""
+        return self._description.start_time
+
+    @property
+    def emulated(self) -> bool:
+        return self._description.emulator is not None
+
+    @property
+    def complete(self) -> bool:
+        """Whether the recorder closed it in order: not while it grows, nor after a crash."""
+        return self._log.ending is not None
+
+    def read(
+        self, start: int = 0, stop: int | None = None, channels: Iterable[int] | slice | None = None
+    ) -> NDArray[np.float32]:
+        """Microvolts as (samples, channels), NaN in gaps. `channels` picks columns, from 0."""
+        return self._read(start, stop, channels, self._chip.decode_uv, np.float32(np.nan))
+
+    def read_counts(
+        self, start: int = 0, stop: int | None = None, channels: Iterable[int] | slice | None = None
+    ) -> NDArray[np.int16]:
+        """As `read`, in the chip's signed counts, with 0 in gaps."""
+
+        def decode(frames: NDArray[np.uint8], out: NDArray[np.int16]) -> None:
+            out[:] = self._chip.decode(frames)
+
+        return self._read(start, stop, channels, decode, np.int16(0))
+
+    def info(self) -> dict[str, Any]:
+        """A summary in plain JSON values."""
+        description, ending = self._description, self._log.ending
+        return {
+            "path": str(self.path),
+            "id": f"{self._log.recording:016x}",
+            "chip": self.chip,
+            "channels": self.channels,
+            "channel_ids": self.channel_ids,
+            "rate_hz": self.rate_hz,
+            "samples": self.samples,
+            "duration_s": self.duration_s,
+            "lost_samples": self.lost_samples,
+            "gaps": [asdict(gap) for gap in self.gaps],
+            "uv_per_count": self.uv_per_count,
+            "settings": self.settings,
+            "start_time": self.start_time.isoformat(),
+            "time_zone": description.time_zone,
+            "board": dict(description.board),
+            "firmware": description.board.get("firmware"),
+            "host_version": description.host_version,
+            "emulated": self.emulated,
+            "emulator": deepcopy(description.emulator),
+            "complete": self.complete,
+            "end_reason": ending.reason if ending else None,
+            "runs": len(self._log.descriptions()),
+            "files": len(self._log.files),
+            "bytes": sum(file.size for file in self._log.files),
+        }
+
+    def refresh(self) -> None:
+        """Take in what has been recorded since it was opened or last refreshed."""
+        self._check_open()
+        if self._log.update():
+            self._rebuild()
+
+    def close(self) -> None:
+        """Refuse further reads. No file is held open between reads, so this is optional."""
+        self._closed = True
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        return (
+            f"<Recording {self.path}: {self.chip}, {self.channels} channels at {self.rate_hz:g} "
+            f"Hz, {self.duration_s:g} s, {len(self._timeline.gaps)} gaps>"
+        )
+
+    def _clock_pairs(self) -> Iterator[ClockPair]:
+        """Every CLOCK event, in the order stored. This reads the whole recording."""
+        for file in self._log.files:
+            for block in filter(None, map(as_block, file.packets())):
+                if block.recording != self._log.recording or block.stream != Stream.HOST:
+                    continue
+                event = decode_event(block.payload)
+                if event and event.code == EventCode.CLOCK:
+                    host_ns = (event.sent_ns, event.received_ns, event.utc_ns)
+                    yield ClockPair(block.boot, block.run, block.time_us, *host_ns)
+
+    def _make_chip(self, description: RunDescription) -> Chip:
+        try:
+            return chip_type(description.chip)(description.settings)
+        except SettingError as error:
+            raise RecordingError(
+                f"{self.path} was made by neurorelay {description.host_version} with a chip or "
+                f"setting that this version lacks; upgrade neurorelay ({error})"
+            ) from error
+
+    def _rebuild(self) -> None:
+        first = self._description
+        for run in self._log.descriptions().values():
+            if (run.chip, run.settings) != (first.chip, first.settings):
+                raise RecordingError(
+                    f"{self.path} changes chip or settings in run {run.run}, which this version "
+                    "cannot read as one recording; upgrade neurorelay"
+                )
+        self._timeline = Timeline(self._log, self._chip.capture.frame_bytes)
+
+    def _check_open(self) -> None:
+        if self._closed:
+            raise RecordingError(f"{self.path} has been closed; open it again")
+
+    def _span(self, start: int, stop: int | None) -> tuple[int, int]:
+        try:
+            start = operator.index(start)
+            stop = self.samples if stop is None else operator.index(stop)
+        except TypeError:
+            raise TypeError(
+                "start and stop are sample indices; for seconds use round(seconds * rate_hz)"
+            ) from None
+        if not 0 <= start <= min(stop, self.samples):
+            raise RangeError(
+                f"cannot read samples {start} to {stop} of {self.path}; give a start from 0 to "
+                f"{self.samples}, and a stop that is not before it"
+            )
+        return start, min(stop, self.samples)
+
+    def _columns(self, channels: Iterable[int] | slice) -> list[int]:
+        if isinstance(channels, slice):
+            return list(range(self.channels)[channels])
+        given = list(channels) if isinstance(channels, Iterable) else [channels]
+        for column in given:
+            whole = isinstance(column, int | np.integer) and not isinstance(column, bool)
+            if not whole or not 0 <= column < self.channels:
+                raise RangeError(
+                    f"{self.path} has no column {column!r}; give positions in channel_ids, "
+                    f"from 0 to {self.channels - 1}"
+                )
+        return [int(column) for column in given]
+
+    def _read(
+        self,
+        start: int,
+        stop: int | None,
+        channels: Iterable[int] | slice | None,
+        decode: _Decoder,
+        missing: np.generic,
+    ) -> NDArray[Any]:
+        self._check_open()
+        start, stop = self._span(start, stop)
+        columns = None if channels is None else self._columns(channels)
+        width = self.channels if columns is None else len(columns)
+        out = np.empty((stop - start, width), missing.dtype)
+        filled = 0
+        for sample, frames in self._frames(start, stop):
+            at = sample - start
+            out[filled:at] = missing
+            filled = at + len(frames)
+            if columns is None:
+                decode(frames, out[at:filled])
+            else:
+                every = np.empty((len(frames), self.channels), missing.dtype)
+                decode(frames, every)
+                out[at:filled] = every[:, columns]
+        out[filled:] = missing
+        return out
+
+    def _frames(self, start: int, stop: int) -> Iterator[tuple[int, NDArray[np.uint8]]]:
+        """The intact frames from `start` to `stop`, a piece at a time, each with its index."""
+        rescanned: set[LogFile] = set()
+        while start < stop:
+            for segment in self._timeline.segments_in(start, stop):
+                first, last = max(start, segment.start), min(stop, segment.stop)
+                base, file, piece = segment.first_sample, segment.file, segment.piece
+                try:
+                    data = file.read_frames(segment.key, piece, first - base, last - base)
+                except StalePieceError:
+                    self._recover(file, rescanned)
+                    break
+                yield first, np.frombuffer(data, np.uint8).reshape(-1, piece.frame_bytes)
+                start = last
+            else:
+                return
+
+    def _recover(self, file: LogFile, rescanned: set[LogFile]) -> None:
+        """Damage has come to light: scan its file, so that `gaps` has all of that file's."""
+        if file in rescanned:
+            raise RecordingError(
+                f"{file.path} reads differently each time; check the disk, and work on a copy"
+            )
+        rescanned.add(file)
+        lost_before = self.lost_samples
+        file.rescan()
+        self._rebuild()
+        warnings.warn(
+            f"{file.path} is damaged: {self.lost_samples - lost_before} more samples are missing "
+            "and are now in `gaps`; run `neurorelay verify` for details",
+            NeurorelayWarning,
+            stacklevel=5,
+        )

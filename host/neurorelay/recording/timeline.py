@@ -1,0 +1,159 @@
+"""Accounts for every sample: where it is stored, or why it is missing."""
+
+import heapq
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+from operator import attrgetter
+from typing import NamedTuple
+
+from neurorelay_protocol.messages import Stream
+
+from .index import Piece, RunKey
+from .log import Log
+from .logfile import LogFile
+
+DAMAGED = "damaged"
+ELSEWHERE = "elsewhere"
+
+# Where explanations overlap, the lowest rank wins.
+_BOARD, _HOST, _BETWEEN_RUNS, _OTHER_FILE, _UNEXPLAINED = range(5)
+_START, _STOP = attrgetter("start"), attrgetter("stop")
+
+
+@dataclass(frozen=True)
+class Gap:
+    """Samples `start` up to `stop` are missing. An estimated length is good to ± `bound`."""
+
+    start: int
+    stop: int
+    cause: str
+    estimated: bool = False
+    bound: int = 0
+
+
+class Segment(NamedTuple):
+    """Samples `start` up to `stop` are in this piece, whose run begins at `first_sample`."""
+
+    start: int
+    stop: int
+    first_sample: int
+    file: LogFile
+    key: RunKey
+    piece: Piece
+
+
+class _Claim(NamedTuple):
+    """One explanation of missing samples."""
+
+    rank: int
+    start: int
+    stop: int
+    cause: str
+    bound: int = 0
+
+
+class Timeline:
+    """Sorted segments and gaps, which together cover each sample once."""
+
+    def __init__(self, log: Log, frame_bytes: int) -> None:
+        self.samples = 0
+        self.overlapped_samples = 0
+        """Samples of a run that are cut off because the next run was placed over them."""
+        self._stored: list[Segment] = []
+        self._claims: list[_Claim] = []
+        runs = log.descriptions()
+        files = log.files
+        run_stops = [*(run.first_sample for run in list(runs.values())[1:]), None]
+        for (key, run), stop in zip(runs.items(), run_stops, strict=True):
+            if run.gap_cause:
+                start = self.samples if run.gap_start is None else run.gap_start
+                claim = _Claim(_BETWEEN_RUNS, start, run.first_sample, run.gap_cause, run.gap_bound)
+                self._claims.append(claim)
+            self._add_run(files, key, run.first_sample, stop, frame_bytes)
+        self._end(log, list(runs.values())[-1].sample_limit)
+        if log.is_lone_file and log.number(files[0]) != 0:
+            first = min(map(_START, self._stored), default=self.samples)
+            self._claims.append(_Claim(_OTHER_FILE, 0, first, ELSEWHERE))
+        self._claims.append(_Claim(_UNEXPLAINED, 0, self.samples, DAMAGED))
+        self.segments = list(_disjoint(self._stored, self.samples))
+        self.gaps = _merged(_explained(_holes(self.segments, self.samples), self._claims))
+
+    def segments_in(self, start: int, stop: int) -> list[Segment]:
+        first = bisect_right(self.segments, start, key=_STOP)
+        return self.segments[first : bisect_left(self.segments, stop, key=_START)]
+
+    def _add_run(
+        self, files: list[LogFile], key: RunKey, base: int, next_run: int | None, frame_bytes: int
+    ) -> None:
+        shares = [(file, file.runs[key]) for file in files if key in file.runs]
+        known = base + max(run.frames for _, run in shares)
+        limit = known if next_run is None else min(known, next_run)
+        self.samples = limit
+        for file, run in shares:
+            for piece in run.pieces:
+                if piece.frame_bytes == frame_bytes:
+                    start, stop = base + piece.first_frame, base + piece.stop_frame
+                    if stop > limit:
+                        self.overlapped_samples += stop - max(start, limit)
+                        stop = limit
+                    self._stored.append(Segment(start, stop, base, file, key, piece))
+            for loss in run.losses:
+                rank = _BOARD if loss.stream == Stream.EVENTS else _HOST
+                start, stop = base + loss.first_frame, min(base + loss.stop_frame, limit)
+                self._claims.append(_Claim(rank, start, stop, loss.cause, loss.bound))
+
+    def _end(self, log: Log, sample_limit: int | None) -> None:
+        if ending := log.ending:
+            self.samples = ending.samples
+            if ending.gap_cause:
+                span = (ending.gap_start, ending.samples)
+                self._claims.append(
+                    _Claim(_BETWEEN_RUNS, *span, ending.gap_cause, ending.gap_bound)
+                )
+        if sample_limit is not None:
+            self.samples = min(self.samples, sample_limit)
+
+
+def _disjoint(segments: list[Segment], samples: int) -> Iterator[Segment]:
+    """In order, with what is stored twice taken once."""
+    covered = 0
+    for segment in sorted(segments, key=_START):
+        if segment.start < covered or segment.stop > samples:
+            start, stop = max(segment.start, covered), min(segment.stop, samples)
+            segment = segment._replace(start=start, stop=stop)
+        if segment.start < segment.stop:
+            covered = segment.stop
+            yield segment
+
+
+def _holes(segments: list[Segment], samples: int) -> list[tuple[int, int]]:
+    starts, stops = [0, *map(_STOP, segments)], [*map(_START, segments), samples]
+    return [(start, stop) for start, stop in zip(starts, stops, strict=True) if start < stop]
+
+
+def _explained(holes: list[tuple[int, int]], claims: list[_Claim]) -> Iterator[Gap]:
+    """Cut the holes wherever a claim begins or ends, and give each part its best claim."""
+    edges = sorted({edge for claim in claims for edge in (claim.start, claim.stop)})
+    waiting = sorted(claims, key=_START, reverse=True)
+    active: list[_Claim] = []
+    for first, last in holes:
+        inside = edges[bisect_right(edges, first) : bisect_left(edges, last)]
+        for start, stop in pairwise([first, *inside, last]):
+            while waiting and waiting[-1].start <= start:
+                heapq.heappush(active, waiting.pop())
+            while active[0].stop <= start:
+                heapq.heappop(active)
+            best = active[0]
+            yield Gap(start, stop, best.cause, best.bound > 0, best.bound)
+
+
+def _merged(parts: Iterable[Gap]) -> list[Gap]:
+    """A long loss is reported in instalments, and the last one's bound covers them all."""
+    gaps: list[Gap] = []
+    for gap in parts:
+        if gaps and (gaps[-1].stop, gaps[-1].cause) == (gap.start, gap.cause):
+            gap = Gap(gaps.pop().start, gap.stop, gap.cause, gap.estimated, gap.bound)
+        gaps.append(gap)
+    return gaps

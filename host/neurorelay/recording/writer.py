@@ -1,0 +1,269 @@
+"""Appends blocks to a folder of rotating log files."""
+
+import errno
+import os
+import shutil
+import time
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+
+from neurorelay_protocol.messages import Stream
+from neurorelay_protocol.packets import BLOCK_KIND, Block, decode_block, encode_block
+
+from .._errors import RecordingError
+from . import documents
+from .description import RunDescription
+from .index import Closing, Ending, Indexer, RunKey
+from .logfile import MAX_FILE_BYTES, file_name
+
+RESERVE_BYTES = 2 << 20
+"""Left free, so that the file can still be closed."""
+SYNC_INTERVAL_S = 1.0
+_SPACE_CHECK_BYTES = RESERVE_BYTES // 8
+_REPEAT_BYTES = 1 << 20
+_FULL = {errno.ENOSPC, errno.EFBIG, getattr(errno, "EDQUOT", errno.ENOSPC)}
+
+
+class DiskFullError(RecordingError):
+    """There is no room for more. What was stored is intact."""
+
+
+def check_new(folder: str | os.PathLike[str]) -> None:
+    """Raise RecordingError unless a new recording can go in `folder`. Creates nothing."""
+    path = Path(folder)
+    try:
+        if os.path.lexists(path) and (not path.is_dir() or any(path.iterdir())):
+            raise _taken(path)
+        parent = _nearest_existing(path)
+    except OSError as error:
+        raise RecordingError(f"cannot use {path}: {error.strerror}; choose another name") from error
+    if not parent.is_dir():
+        raise RecordingError(f"cannot create {path}: {parent} is not a folder; choose another name")
+    if not os.access(parent, os.W_OK | os.X_OK):
+        raise RecordingError(f"cannot write in {parent}; choose a folder that you may write in")
+
+
+def _taken(path: Path) -> RecordingError:
+    return RecordingError(f"{path} already exists and is never overwritten; choose a new name")
+
+
+def _nearest_existing(path: Path) -> Path:
+    path = path.absolute()
+    return next((place for place in (path, *path.parents) if os.path.lexists(place)), path)
+
+
+def _sync_folder(folder: Path) -> None:
+    """Make new names outlast a power cut. Windows and some network file systems cannot."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+class _OpenFile:
+    """A log file that always ends on a whole packet."""
+
+    def __init__(self, folder: Path, number: int) -> None:
+        self.number = number
+        self.path = folder / file_name(number)
+        self.size = 0
+        self.index = Indexer()
+        self.has_appended = False
+        self.first_described: dict[RunKey, int] = {}
+        self.describe_at: dict[RunKey, int] = {}
+        """The size at which each run's description is next due."""
+        self._file = self.path.open("xb", buffering=0)
+
+    def write(self, raw: bytes, block: Block) -> None:
+        try:
+            written = 0
+            while written < len(raw):
+                count = os.write(self._file.fileno(), raw[written:])
+                if not count:
+                    raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+                written += count
+        except BaseException:
+            with suppress(OSError):
+                self._file.truncate(self.size)
+                self._file.seek(self.size)
+            raise
+        self.index.add(block, self.size, self.size + len(raw))
+        self.size += len(raw)
+
+    def sync(self) -> None:
+        os.fsync(self._file.fileno())
+
+    def close(self) -> None:
+        with self._file:
+            self.sync()
+
+
+class LogWriter:
+    """Writes one recording. Whatever `append` has taken survives the death of the process."""
+
+    def __init__(
+        self, folder: str | os.PathLike[str], max_file_bytes: int = MAX_FILE_BYTES
+    ) -> None:
+        self.folder = Path(folder)
+        self.bytes_written = 0
+        self._max_file_bytes = max_file_bytes
+        self._file: _OpenFile | None = None
+        self._runs: dict[RunKey, RunDescription] = {}
+        self._document_blocks: Counter[RunKey] = Counter()
+        self._stored_samples = 0
+        self._check_space_at = 0
+        self._synced_s = time.monotonic()
+        self._failure: RecordingError | None = None
+        self._closed = False
+
+    def describe(self, description: RunDescription) -> None:
+        """Announce a run, before its first block. The first call creates the recording."""
+        key = RunKey(description.recording, description.boot, description.run)
+        if any(known.recording != key.recording for known in self._runs):
+            raise ValueError("a folder holds one recording, and this run is of another")
+        if description.gap_start is None:
+            start = self._runs[key].gap_start if key in self._runs else self._stored_samples
+            description = replace(description, gap_start=start)
+        with self._writing():
+            file = self._file or self._create()
+            self._runs[key] = description
+            self._write_description(file, key)
+            file.sync()
+            self._stored_samples = max(self._stored_samples, description.first_sample)
+
+    def append(self, raw_packet: bytes) -> None:
+        """Store one intact `block` packet of a run that has been described."""
+        block = decode_block(raw_packet)
+        key = RunKey(block.recording, block.boot, block.run)
+        with self._writing():
+            file = self._file
+            if file is None or raw_packet[3] != BLOCK_KIND or key not in self._runs:
+                raise ValueError("only blocks of a run that has been described can be appended")
+            self._check_space()
+            if file.has_appended and file.size + len(raw_packet) > self._max_file_bytes:
+                file = self._rotate(file, key)
+            elif file.size >= file.describe_at.get(key, 0):
+                self._write_description(file, key)
+            self._write(file, raw_packet, block)
+            file.has_appended = True
+            known = self._runs[key].first_sample + file.index.runs[key].frames
+            self._stored_samples = max(self._stored_samples, known)
+            if time.monotonic() - self._synced_s >= SYNC_INTERVAL_S:
+                file.sync()
+                self._synced_s = time.monotonic()
+                self._check_space_at = 0  # others fill the disk too
+
+    def free_bytes(self) -> int:
+        """How much more can be recorded on this disk."""
+        return max(0, shutil.disk_usage(_nearest_existing(self.folder)).free - RESERVE_BYTES)
+
+    def close(
+        self, samples: int, reason: str, gap_cause: str | None = None, gap_bound: int = 0
+    ) -> None:
+        """End the recording at `samples`; any past the last known frame are a gap of that cause."""
+        file, self._file, self._closed = self._file, None, True
+        if file is None:
+            return
+        if self._failure:
+            samples = min(samples, self._stored_samples)
+        ending = Ending(int(samples), reason, self._stored_samples, gap_cause, int(gap_bound))
+        try:
+            self._finish(file, ending)
+        except OSError as error:
+            # With no room for an index the file is merely unclosed, which readers expect.
+            if not self._failure and error.errno not in _FULL:
+                raise self._explain(error) from error
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        if self._closed:
+            raise RecordingError(f"{self.folder} has been closed; start a new recording")
+        if self._failure:
+            raise self._failure
+        try:
+            yield
+        except OSError as error:
+            self._failure = self._explain(error)
+            raise self._failure from error
+
+    def _explain(self, error: OSError) -> RecordingError:
+        if error.errno in _FULL:
+            return DiskFullError(
+                f"the disk is full at {self.folder} ({error.strerror}); what was recorded is "
+                "kept; free some space or record on another disk"
+            )
+        return RecordingError(
+            f"cannot write {self.folder}: {error.strerror}; check the disk, or record elsewhere"
+        )
+
+    def _check_space(self) -> None:
+        if self.bytes_written >= self._check_space_at:
+            self._check_space_at = self.bytes_written + _SPACE_CHECK_BYTES
+            if not self.free_bytes():
+                raise OSError(errno.ENOSPC, f"under {RESERVE_BYTES >> 20} MiB left")
+
+    def _create(self) -> _OpenFile:
+        check_new(self.folder)
+        self._check_space()
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            self._file = _OpenFile(self.folder, 0)
+        except FileExistsError:
+            raise _taken(self.folder) from None
+        _sync_folder(self.folder)
+        _sync_folder(self.folder.absolute().parent)
+        return self._file
+
+    def _rotate(self, old: _OpenFile, key: RunKey) -> _OpenFile:
+        """Start the next file first, so that no index ever promises a file that is not there."""
+        new = _OpenFile(self.folder, old.number + 1)
+        try:
+            self._write_description(new, key)
+            new.sync()
+        except OSError:
+            with suppress(OSError):
+                new.close()
+            new.path.unlink()
+            raise
+        _sync_folder(self.folder)
+        self._file = new
+        self._finish(old, None)
+        return new
+
+    def _finish(self, file: _OpenFile, ending: Ending | None) -> None:
+        try:
+            keys = list(file.describe_at)
+            if keys:
+                for key in keys:
+                    self._write_description(file, key)
+                index, key = file.index, keys[-1]
+                closing = Closing(
+                    key.recording, file.number, file.size, index.blocks, ending, index.runs
+                )
+                self._write_document(file, key, documents.INDEX_TOPIC, closing.to_json())
+        finally:
+            file.close()
+
+    def _write_description(self, file: _OpenFile, key: RunKey) -> None:
+        """Copies come close together at first, so that even a short file outlives its start."""
+        text = self._runs[key].to_json()
+        self._write_document(file, key, documents.RUN_TOPIC, text)
+        file.index.runs[key].description = text
+        since_first = file.size - file.first_described.setdefault(key, file.size)
+        longest_wait = max(_REPEAT_BYTES, 100 * len(text))
+        file.describe_at[key] = file.size + min(3 * since_first + 1, longest_wait)
+
+    def _write_document(self, file: _OpenFile, key: RunKey, topic: str, text: str) -> None:
+        for payload in documents.split(topic, text):
+            block = Block(*key, Stream.DOCUMENTS, 0, self._document_blocks[key], 0, 0, 0, payload)
+            self._write(file, encode_block(block), block)
+            self._document_blocks[key] += 1
+
+    def _write(self, file: _OpenFile, raw: bytes, block: Block) -> None:
+        file.write(raw, block)
+        self.bytes_written += len(raw)
