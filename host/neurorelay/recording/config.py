@@ -5,7 +5,6 @@ import re
 import tomllib
 from collections.abc import Mapping
 from datetime import date
-from pathlib import Path
 from typing import Annotated, Any, Self, get_args
 
 from pydantic import (
@@ -22,6 +21,7 @@ from pydantic import (
 
 from .._errors import SettingError
 from ..chips.settings import suggest
+from ..signals.text import read_text
 
 VERSION = 1
 
@@ -244,12 +244,8 @@ class Config(_Table):
 
 def load_config(path: str | os.PathLike[str]) -> Config:
     """Read and check a configuration file. Any fault in it is a one-line SettingError."""
-    from ..signals.text import read_text
-
     try:
-        table = tomllib.loads(read_text(Path(path)))
-    except OSError as error:
-        raise SettingError(f"cannot read {path}: {error.strerror}; check the path") from None
+        table = tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
         raise SettingError(
             f'{path} is not valid TOML: {error}; write each key once, as key = "text" or key = 1.5'

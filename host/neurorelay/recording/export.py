@@ -1,0 +1,120 @@
+"""Export a recording to another format, whole or not at all."""
+
+import errno
+import importlib
+import os
+import secrets
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from .._errors import NeurorelayWarning, RecordingError, SettingError
+from .config import Config, load_config
+from .reader import Recording
+from .timeline import DAMAGED
+
+Progress = Callable[[int, int], object]
+"""Told the samples done and the samples in all, as an export goes on."""
+
+Writer = Callable[[Recording, Path, Config, Progress], list[str]]
+"""Writes a new file, and returns what the user should know of it."""
+
+# Each module has a `write`, and is imported only when used, since their libraries are heavy.
+_FORMATS = {".nwb": ".nwb"}
+
+
+def export(
+    recording_path: str | os.PathLike[str],
+    out_path: str | os.PathLike[str],
+    config_path: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+) -> Path:
+    """Write a recording to `out_path`, in the format that its suffix names, and return the path.
+
+    Session, subject and electrodes come from the configuration kept in the recording; each section
+    in the file at `config_path` replaces the kept one. What the new file lacks is reported as a
+    NeurorelayWarning.
+    """
+    out = Path(out_path)
+    write = _writer(out)
+    _check_destination(out, overwrite)
+    given = Config() if config_path is None else load_config(config_path)
+    recording = Recording(recording_path, check=True)  # so that damage is among the gaps
+    if not recording.samples:
+        raise RecordingError(f"{recording.path} holds no samples; export another recording")
+    config = Config.from_stored(recording._description.config).overridden_by(given)
+    gaps = recording.gaps
+    with _staged(out, overwrite) as draft:
+        notes = write(recording, draft, config, progress or (lambda done, total: None))
+        if recording.gaps != gaps:  # the file would pass off the new gaps' zeros as samples
+            raise RecordingError(
+                f"{recording.path} changed while it was exported; check the disk and export again"
+            )
+    for note in notes + _notes(recording, config):
+        warnings.warn(note, NeurorelayWarning, stacklevel=2)
+    return out
+
+
+def _notes(recording: Recording, config: Config) -> list[str]:
+    """What the user should know, whatever the format."""
+    notes = []
+    if damaged := sum(gap.stop - gap.start for gap in recording.gaps if gap.cause == DAMAGED):
+        notes.append(
+            f"{recording.path} is damaged: {damaged} samples a channel were exported as gaps; "
+            "run `neurorelay verify` for details"
+        )
+    if not recording.complete:
+        notes.append(
+            f"{recording.path} is still growing or was not closed; the export holds the "
+            f"{recording.duration_s:g} s that it has now"
+        )
+    channels = type(recording._chip)().channels
+    if absent := sorted(config.electrodes.channels.keys() - channels):
+        notes.append(
+            f"[electrodes.channels] names channel {absent[0]}, but {recording.chip} counts from "
+            f"{channels[0]} to {channels[-1]}; check that no label is on the wrong channel"
+        )
+    return notes
+
+
+def _writer(out: Path) -> Writer:
+    module = _FORMATS.get(out.suffix.lower())
+    if module is None:
+        suffixes = " or ".join(_FORMATS)
+        raise SettingError(f"cannot export to {out}: unknown format; end the name with {suffixes}")
+    return importlib.import_module(module, __package__).write
+
+
+def _check_destination(out: Path, overwrite: bool) -> None:
+    if os.path.isdir(out):
+        raise RecordingError(f"{out} is a folder; choose another name for the file")
+    if os.path.lexists(out) and not overwrite:
+        raise RecordingError(f"{out} exists already; choose another name, or pass --overwrite")
+
+
+@contextmanager
+def _staged(out: Path, overwrite: bool) -> Iterator[Path]:
+    """A temporary file beside `out`, which takes its name only once it is whole and on disk."""
+    draft = out.with_name(f"{out.stem[:40]}.{secrets.token_hex(4)}.part")
+    try:
+        draft.touch(exist_ok=False)
+        yield draft
+        with draft.open("r+b") as file:
+            os.fsync(file.fileno())
+        _check_destination(out, overwrite)  # again, since an export can take hours
+        draft.replace(out)
+    except OSError as error:
+        raise RecordingError(f"cannot write {out}: {_explain(error)}") from error
+    finally:
+        with suppress(OSError):
+            draft.unlink()
+
+
+def _explain(error: OSError) -> str:
+    # HDF5's own text runs over several lines, so the number is used where there is one.
+    cause = os.strerror(error.errno) if error.errno else " ".join(str(error).split())
+    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return f"{cause}; free some space or export to another disk"
+    return f"{cause}; choose a folder that exists and can be written to"

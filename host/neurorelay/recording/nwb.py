@@ -1,0 +1,267 @@
+"""Write a recording as NWB: the chip's counts, their scale, and what is known about them."""
+
+import io
+import json
+import uuid
+from collections.abc import Callable, Generator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from datetime import datetime, time
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from pynwb import NWBHDF5IO, H5DataIO, NWBFile
+from pynwb.core import VectorData
+from pynwb.ecephys import ElectricalSeries
+from pynwb.epoch import TimeIntervals
+from pynwb.file import Subject
+
+from .._version import __version__
+from .config import Config, Electrode
+from .reader import Recording
+
+_SERIES = "ElectricalSeries"
+_CHUNK_COUNTS = 1 << 19  # 1 MiB, which HDF5's smallest default cache holds when it is read back
+_CHUNKS_A_PIECE = 8
+_PROVENANCE = ("id", "chip", "settings", "board", "emulator", "time_zone", "host_version")
+_EMULATED = "EMULATED: made by an emulator, not recorded from a subject by a physical chip."
+
+
+def write(
+    recording: Recording, path: Path, config: Config, progress: Callable[[int, int], object]
+) -> list[str]:
+    """Write into the empty file at `path`, and return what the user should know of the result."""
+    pieces = _write_pieces(recording, path, _describe(recording, config))
+    # HDF5 calls back into Python to write, and must not meet a KeyboardInterrupt there. Only the
+    # main thread gets those, so it does nothing but wait for each piece.
+    with ThreadPoolExecutor(1) as worker:
+        try:
+            while (done := worker.submit(next, pieces, None).result()) is not None:
+                progress(done, recording.samples)
+        finally:
+            worker.submit(pieces.close).result()
+    return _notes(recording, config)
+
+
+class _DeferringFile(io.FileIO):
+    """Keeps a failed write from HDF5, which can crash the process on a full disk, until `check`."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = memoryview(data)
+        try:
+            while rest and not self.failure:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = error
+        return len(data)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            return 0
+
+    def check(self) -> None:
+        if self.failure:
+            raise self.failure
+
+    def __exit__(self, *exception: Any) -> None:
+        self.close()
+        self.check()
+
+
+def _write_pieces(recording: Recording, path: Path, nwb: NWBFile) -> Generator[int, None, None]:
+    """Write the description and then the samples, yielding how many of those are done."""
+    with (
+        _DeferringFile(path, "r+") as file,
+        h5py.File(file, "w") as hdf5,
+        NWBHDF5IO(file=hdf5, mode="w") as writer,
+    ):
+        writer.write(nwb)
+        data = hdf5[f"acquisition/{_SERIES}/data"]
+        step = data.chunks[0] * _CHUNKS_A_PIECE
+        for start in range(0, len(data), step):
+            file.check()
+            yield start
+            stop = min(start + step, len(data))
+            counts = recording.read_counts(start, stop)
+            if counts.any():  # an unwritten chunk reads as 0, so a long gap takes no room
+                data[start:stop] = counts
+    yield recording.samples
+
+
+def _describe(recording: Recording, config: Config) -> NWBFile:
+    """The whole file, with an empty dataset for the samples."""
+    session = config.session.model_dump(exclude_none=True)
+    description = session.pop("description", f"A recording from the {recording.chip} chip.")
+    if recording.emulated:
+        session["keywords"] = [*session.get("keywords", []), "emulated"]
+    nwb = NWBFile(
+        session_description=_flagged(recording, description),
+        identifier=str(uuid.uuid4()),
+        session_start_time=recording.start_time,
+        data_collection=_provenance(recording),
+        was_generated_by=[["neurorelay", __version__]],
+        subject=_subject(recording, config),
+        invalid_times=_invalid_times(recording),
+        **{key: value for key, value in session.items() if value},
+    )
+    _add_electrodes(nwb, recording, config)
+    nwb.add_acquisition(_series(nwb, recording))
+    return nwb
+
+
+def _flagged(recording: Recording, text: str) -> str:
+    return f"{_EMULATED} {text}" if recording.emulated else text
+
+
+def _provenance(recording: Recording) -> str:
+    """How the samples came about, as JSON."""
+    info = recording.info()
+    return json.dumps({key: info[key] for key in _PROVENANCE}, ensure_ascii=False)
+
+
+def _subject(recording: Recording, config: Config) -> Subject | None:
+    if config.subject is None:
+        return None
+    details = config.subject.model_dump(exclude_none=True)
+    if day := config.subject.date_of_birth:
+        details["date_of_birth"] = datetime.combine(day, time(), recording.start_time.tzinfo)
+    return Subject(**details)
+
+
+def _add_electrodes(nwb: NWBFile, recording: Recording, config: Config) -> None:
+    electrodes = [config.electrodes.of(channel) for channel in recording.channel_ids]
+    groups = _add_groups(nwb, recording, electrodes)
+    optional = _optional_columns(electrodes)
+    nwb.add_electrode_column("chip_channel", "The chip's number for the channel.")
+    nwb.add_electrode_column("channel_name", "The electrode's label, or else its chip channel.")
+    for row, (channel, electrode) in enumerate(zip(recording.channel_ids, electrodes, strict=True)):
+        nwb.add_electrode(
+            id=channel,
+            chip_channel=channel,
+            channel_name=electrode.label or f"ch{channel}",
+            group=groups[row],
+            location=electrode.location or "unknown",
+            filtering=recording._chip.filtering,
+            **{name: column[row] for name, column in optional.items()},
+        )
+
+
+def _add_groups(nwb: NWBFile, recording: Recording, electrodes: list[Electrode]) -> list[Any]:
+    """Add the device and its electrode groups, and return each electrode's group."""
+    device = nwb.create_device(name=recording.chip, description=_device_description(recording))
+    names = [electrode.group or "all" for electrode in electrodes]
+    places: dict[str, set[str]] = {}
+    for name, electrode in zip(names, electrodes, strict=True):
+        places.setdefault(name, set()).add(electrode.location or "unknown")
+    for name, locations in places.items():
+        nwb.create_electrode_group(
+            name=name,
+            description=f"{names.count(name)} of the electrodes on the {recording.chip} chip.",
+            location=", ".join(sorted(locations)),
+            device=device,
+        )
+    return [nwb.electrode_groups[name] for name in names]
+
+
+def _device_description(recording: Recording) -> str:
+    board = ", ".join(f"{key} {value}" for key, value in recording._description.board.items())
+    settings = json.dumps(recording.settings)
+    text = f"The {recording.chip} chip, set to {settings}, on a neurorelay board ({board})."
+    return _flagged(recording, text)
+
+
+def _optional_columns(electrodes: list[Electrode]) -> Mapping[str, list[Any]]:
+    """The columns that at least one electrode has a value for; the others' cells say unknown."""
+    rows: list[dict[str, Any]] = [
+        {"imp": electrode.impedance_ohm, "reference": electrode.reference}
+        | dict(zip(("rel_x", "rel_y", "rel_z"), electrode.position_um or (), strict=False))
+        for electrode in electrodes
+    ]
+    names = sorted({name for row in rows for name, value in row.items() if value is not None})
+    return {
+        name: [
+            ("unknown" if name == "reference" else np.nan) if row.get(name) is None else row[name]
+            for row in rows
+        ]
+        for name in names
+    }
+
+
+def _series(nwb: NWBFile, recording: Recording) -> ElectricalSeries:
+    volts_per_count = np.asarray(recording.uv_per_count, np.float64) * 1e-6
+    finest = float(volts_per_count.min())
+    data = H5DataIO(
+        shape=(recording.samples, recording.channels),
+        dtype=np.dtype(np.int16),
+        chunks=(min(recording.samples, _CHUNK_COUNTS // recording.channels), recording.channels),
+        compression="gzip",
+        compression_opts=4,
+        shuffle=True,
+        fillvalue=0,
+    )
+    return ElectricalSeries(
+        name=_SERIES,
+        description=_flagged(recording, f"The {recording.chip} chip's counts, as it sent them."),
+        comments=_comments(recording),
+        data=data,
+        electrodes=nwb.create_electrode_table_region(
+            list(range(recording.channels)), "The electrode of each column."
+        ),
+        starting_time=0.0,
+        rate=float(recording.rate_hz),
+        # Some readers ignore channel_conversion, so it holds only the ratios between channels.
+        conversion=finest,
+        channel_conversion=volts_per_count / finest,
+        resolution=finest,
+        filtering=recording._chip.filtering,
+    )
+
+
+def _comments(recording: Recording) -> str:
+    if not recording.gaps:
+        return "No sample was lost."
+    return (
+        f"{recording.lost_samples} samples of each channel were lost. They keep their place in "
+        "time as counts of 0, which are not measurements; invalid_times lists them."
+    )
+
+
+def _invalid_times(recording: Recording) -> TimeIntervals | None:
+    gaps, rate_hz = recording.gaps, recording.rate_hz
+    if not gaps:
+        return None
+    columns = [
+        ("start_time", "The first lost sample, in s.", [gap.start / rate_hz for gap in gaps]),
+        ("stop_time", "The first sample after the gap, in s.", [g.stop / rate_hz for g in gaps]),
+        ("start_sample", "The first lost row of the data.", [gap.start for gap in gaps]),
+        ("stop_sample", "The first row after the gap.", [gap.stop for gap in gaps]),
+        ("cause", "Why the samples were lost.", [gap.cause for gap in gaps]),
+        ("estimated", "Whether the length could not be counted.", [g.estimated for g in gaps]),
+        ("bound", "How far the length may be off, in samples.", [gap.bound for gap in gaps]),
+    ]
+    return TimeIntervals(
+        name="invalid_times",
+        description=f"Gaps, where {_SERIES} holds counts of 0 in place of lost samples.",
+        columns=[VectorData(name=n, description=text, data=data) for n, text, data in columns],
+    )
+
+
+def _notes(recording: Recording, config: Config) -> list[str]:
+    notes = []
+    if config.subject is None:
+        notes.append(
+            "the NWB file names no subject, which nwbinspector and DANDI require; to add one, "
+            "export with --config and a file whose [subject] has subject_id, species, sex and age"
+        )
+    if recording.samples < recording.channels:
+        notes.append(
+            f"the recording has fewer samples ({recording.samples}) than channels, so nwbinspector "
+            "will take the data for transposed; its rows are time, as they should be"
+        )
+    return notes
