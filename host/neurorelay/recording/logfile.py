@@ -6,7 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
-from zlib import crc32
+
+from zlib_ng.zlib_ng import crc32
 
 from neurorelay_protocol.messages import MAX_BODY_BYTES, Stream
 from neurorelay_protocol.packets import (
@@ -29,7 +30,9 @@ MAX_FILE_BYTES = 64 << 20
 SUFFIX = ".nrl"
 _MAX_PACKET_BYTES = HEADER_BYTES + MAX_BODY_BYTES + CRC_BYTES
 _SECTOR_BYTES = 4096
-_KIND_AND_LENGTH = struct.Struct("<3xBH")
+# A block packet's kind, length, fields up to `coding` as they lie, `first_frame` and `frames`.
+_GLANCE = struct.Struct("<3xBH2x16s8xQQ")
+_IDENTITY_BYTES = 16
 
 
 class StalePieceError(Exception):
@@ -126,29 +129,27 @@ class LogFile:
         """Frames `first` to `stop` of a piece, from blocks whose CRCs have just been checked."""
         with self._explained(), self.path.open("rb") as file:
             data = memoryview(_read(file, piece.offset, piece.end - piece.offset))
-        wanted = (*key, int(Stream.DATA), 0)
-        width = piece.frame_bytes
+        ours = BLOCK_FIELDS.pack(*key, Stream.DATA, 0, 0, 0, 0, 0)[:_IDENTITY_BYTES]
+        width, last_start = piece.frame_bytes, len(data) - _GLANCE.size
         found = []
         end = 0
         # The hot loop of every read, so it steps from header to header without the parser.
         while first < stop:
             at = end
-            if at + PAYLOAD_OFFSET > len(data):
+            if at > last_start:
                 raise StalePieceError
-            kind, length = _KIND_AND_LENGTH.unpack_from(data, at)
-            fields = BLOCK_FIELDS.unpack_from(data, at + HEADER_BYTES)
-            end = at + HEADER_BYTES + length + CRC_BYTES
-            skip, frames = first - fields[6], fields[7]
-            if kind != BLOCK_KIND or fields[:5] != wanted or not 0 <= skip < frames:
+            kind, length, identity, block_first, frames = _GLANCE.unpack_from(data, at)
+            end += length + (HEADER_BYTES + CRC_BYTES)
+            if identity != ours or kind != BLOCK_KIND or not 0 <= first - block_first < frames:
                 continue
-            if length != BLOCK_FIELDS.size + frames * width:
-                continue
-            if end > len(data) or crc32(data[at:end]) != CRC_RESIDUE:
+            packet = data[at:end]
+            if crc32(packet) != CRC_RESIDUE:
                 raise StalePieceError
-            count = min(frames - skip, stop - first)
-            at += PAYLOAD_OFFSET + skip * width
-            found.append(data[at : at + count * width])
-            first += count
+            if len(packet) == PAYLOAD_OFFSET + frames * width + CRC_BYTES:
+                found.append(packet[PAYLOAD_OFFSET + (first - block_first) * width : -CRC_BYTES])
+                first = block_first + frames
+        if first > stop:
+            found[-1] = found[-1][: (stop - first) * width]
         return b"".join(found)
 
     @contextmanager

@@ -20,7 +20,6 @@ from .._errors import NeurorelayWarning, RecordingError, SettingError
 from ..chips import chip_type
 from ..chips.base import Chip
 from .description import RunDescription
-from .index import RunKey
 from .log import Log
 from .logfile import LogFile, StalePieceError, as_block
 from .timeline import Gap, Timeline

@@ -102,6 +102,11 @@ class _OpenFile:
         with self._file:
             self.sync()
 
+    def discard(self) -> None:
+        with suppress(OSError):
+            self._file.close()
+            self.path.unlink()
+
 
 class LogWriter:
     """Writes one recording. Whatever `append` has taken survives the death of the process."""
@@ -169,6 +174,9 @@ class LogWriter:
         file, self._file, self._closed = self._file, None, True
         if file is None:
             return
+        if not file.size and not file.number:
+            file.discard()  # nothing was stored, so the folder is free for another try
+            return
         if self._failure:
             samples = min(samples, self._stored_samples)
         ending = Ending(int(samples), reason, self._stored_samples, gap_cause, int(gap_bound))
@@ -226,9 +234,7 @@ class LogWriter:
             self._write_description(new, key)
             new.sync()
         except OSError:
-            with suppress(OSError):
-                new.close()
-            new.path.unlink()
+            new.discard()
             raise
         _sync_folder(self.folder)
         self._file = new

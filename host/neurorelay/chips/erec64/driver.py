@@ -15,7 +15,7 @@ from . import registers as reg
 if TYPE_CHECKING:
     from ..model import ChipModel, Conditions
 
-_CAPTURE = Capture(LineCode.DDR, reg.BIT_RATE_HZ, reg.FRAME_BITS)
+CAPTURE = Capture(LineCode.DDR, reg.BIT_RATE_HZ, reg.FRAME_BITS)
 
 
 class Erec64(Chip):
@@ -24,7 +24,7 @@ class Erec64(Chip):
     registers = reg.REGISTERS
     setting_table: ClassVar[dict[str, Setting]] = {
         "channels": Channels(reg.CHANNELS),
-        "rate_hz": Choice((_CAPTURE.frame_rate_hz,), _CAPTURE.frame_rate_hz),
+        "rate_hz": Choice((CAPTURE.frame_rate_hz,), CAPTURE.frame_rate_hz),
         "gain": Choice(reg.GAINS, 1),
         "highpass_hz": Choice(reg.HIGHPASS_HZ, 1.0),
         "chopping": Switch(True),
@@ -32,7 +32,7 @@ class Erec64(Chip):
 
     @property
     def capture(self) -> Capture:
-        return _CAPTURE
+        return CAPTURE
 
     @property
     def uv_per_count(self) -> list[float]:
@@ -53,7 +53,18 @@ class Erec64(Chip):
         return {"enable_a": enabled & 0xFFFF_FFFF, "enable_b": enabled >> 32, "control": control}
 
     def decode(self, frames: NDArray[np.uint8]) -> NDArray[np.int16]:
-        return decoder.decode(frames)[:, self.channels]
+        return self._chosen(decoder.decode(frames))
+
+    def decode_uv(self, frames: NDArray[np.uint8], out: NDArray[np.float32]) -> None:
+        scale = np.float32(self.uv_per_count[0])  # one gain serves every channel
+        for rows, counts in decoder.batches(frames):
+            microvolts = out[rows]
+            microvolts[:] = self._chosen(counts)
+            microvolts *= scale
+
+    def _chosen(self, counts: NDArray[np.int16]) -> NDArray[np.int16]:
+        channels = self.channels
+        return counts if len(channels) == reg.CHANNELS else counts.take(channels, axis=1)
 
     @classmethod
     def model(cls, conditions: "Conditions") -> "ChipModel":
