@@ -125,7 +125,8 @@ def test_a_gap_keeps_its_place_and_is_marked(record, run1, out):
     assert seen == [(done, 700) for done in [*range(0, 700, 64), 700]]
 
 
-def test_damage_on_disk_becomes_a_marked_gap(record, run1, out):
+def test_damage_on_disk_becomes_a_marked_gap(record, run1, out, monkeypatch):
+    monkeypatch.setattr("neurorelay.recording.log.FULL_SCAN_BYTES", 0)  # as in a long recording
     counts = record()
     (log,) = run1.iterdir()
     raw = bytearray(log.read_bytes())
