@@ -8,10 +8,13 @@ from typing import NamedTuple
 from neurorelay.signals._trace import UnusableError
 
 MISSING = {"", "-", "--", "?", "na", "n/a", "#n/a", "nan", "-nan", "null", "none"}
+MISSING |= {"#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"}
 _NUMBER = re.compile(r"[-+]?((\d+([.,' ]\d+)*\.?|[.,]\d+)(e[-+]?\d+)?|inf(inity)?)", re.I)
 _CLOCK = re.compile(r"(\d[\d/.-]+[T ])?\d+:\d\d(:\d\d)?([.,]\d+)?(Z|[-+]\d\d:?\d\d)?")
-_COMMENT = re.compile(r"\s*(#(?!N/A)|%|//)+")
+_COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)+")
+_RULE = re.compile(r"\W*[-=_]{3}[\W_]*")
 _TYPOGRAPHY = str.maketrans("\u2212\u2013\u00a0\u202f\u2019", "--  '", "\u200b\ufeff")
+_TYPOGRAPHY |= {code + 0xFEE0: code for code in range(0x21, 0x7F)}  # full-width forms
 # What can only be a decimal mark, since it cannot separate thousands.
 _DECIMAL = {
     mark: re.compile(rf"^[-+]?(0?|\d{{4,}}|.*[^\d{mark}+-]\d+)[{mark}]\d|[{mark}](?!\d{{3}}\b)\d")
@@ -38,7 +41,7 @@ def is_text(cell: str) -> bool:
 
 
 def split_rows(text: str) -> list[Row]:
-    """Return the rows that are not empty."""
+    """Return the rows that are neither empty nor a ruled line."""
     text = text if text.isascii() else text.translate(_TYPOGRAPHY)
     lines = {n: line for n, line in enumerate(text.split("\n"), 1) if line.strip()}
     delimiter = _delimiter([line for line in lines.values() if not _COMMENT.match(line)])
@@ -46,7 +49,7 @@ def split_rows(text: str) -> list[Row]:
     for number, line in lines.items():
         comment = _COMMENT.match(line)
         cells = _split(line[comment.end() :] if comment else line, delimiter)
-        if any(cells):
+        if any(cells) and not _RULE.fullmatch(line):
             rows.append(Row(number, cells, comment is not None))
     return rows
 

@@ -47,7 +47,9 @@ def read_table(path: Path) -> list[Trace]:
         cells = [row.cells[index] if index < len(row.cells) else "" for row in body]
         if index in columns or (any(map(is_number, cells)) and not any(map(is_text, cells))):
             traces.append(_trace(name, cells, body, mark))
-        elif any(map(is_text, cells)) or (name and index > columns[-1]):
+        elif re.fullmatch(r"\(?[-+]?\d+[.,]\d+ ?[^\d\s]{1,3}", cells[0]):  # as in "1.5 mV"
+            raise _not_a_number(body[0], cells[0])
+        elif any(map(is_text, cells)):
             words.append(name or f"column {index + 1}")
         elif name or any(cells):  # a dead channel keeps its place
             traces.append(_trace(name, cells, body, mark))
@@ -67,7 +69,8 @@ def _find_body(rows: list[Row]) -> tuple[list[Row], list[Row], list[int]]:
         for index, cells in enumerate(zip_longest(*(row.cells for row in sample), fillvalue=""))
         if 2 * sum(is_number(cell) or is_clock(cell) for cell in cells) > len(cells)
     ]
-    starts = (i for i, row in enumerate(data) if _holds_samples(row, columns))
+    # Dashes at the top are a row of units with none to give.
+    starts = (i for i, r in enumerate(data) if _holds_samples(r, columns) and set(r.cells) != {"-"})
     start = next(starts, None) if columns else None
     if start is None:
         raise UnusableError("found no columns of numbers; give a table with a row a sample")
@@ -104,13 +107,16 @@ def _names(head: list[Row], columns: list[int]) -> list[str]:
     fitting = [row for row in fitting if not row.is_comment] or fitting
     if not fitting:
         return []
-    _check_not_samples(fitting[-1], columns)
+    for row in fitting:
+        _check_not_samples(row, columns)
     names = list(fitting[-1].cells)
-    units = [cell.strip("()[]") for cell in names]
-    if any(uv_per(unit) for unit in units) and _are_units(units, len(fitting) > 1):
+    units = [cell.strip("()[]-") for cell in names]
+    if _are_units(units, len(fitting) > 1):
         above = fitting[-2].cells if len(fitting) > 1 else []
         pairs = zip_longest(above, units, fillvalue="")
-        names = [f"{name} ({unit})" if unit else name for name, unit in pairs]
+        return [f"{name} ({unit})" if unit else name for name, unit in pairs]
+    if len(fitting) > 1 and not fitting[-1].is_comment:
+        note(f"line {fitting[-1].line} is taken as the header, and those above it as titles")
     return names
 
 
@@ -118,13 +124,17 @@ def _check_not_samples(row: Row, columns: list[int]) -> None:
     """A first row with a typing error must not pass for a header."""
     bad = [row.cells[i] for i in columns if is_text(row.cells[i])]
     fractions = any(is_number(cell) and not cell.isdigit() for cell in row.cells)
-    if bad and not row.is_comment and (is_number(row.cells[0]) or (fractions and len(columns) > 2)):
+    wordless = not any(character.isalpha() for cell in bad for character in cell)
+    like_samples = is_number(row.cells[0]) or (fractions and (wordless or len(columns) > 2))
+    if bad and like_samples and not row.is_comment:
         raise _not_a_number(row, bad[0])
 
 
 def _are_units(cells: list[str], below_names: bool) -> bool:
     known = [cell for cell in cells if uv_per(cell) or cell.lower() in ("", *SECONDS_PER)]
-    return len(known) == len(cells) or (below_names and 2 * len(known) >= len(cells))
+    if not below_names:
+        return len(known) == len(cells) and any(map(uv_per, cells))
+    return len(known) == len(cells) or (any(known) and 2 * len(known) >= len(cells))
 
 
 def _transposed(rows: list[Row]) -> list[Row]:
@@ -177,5 +187,5 @@ def _values(cells: list[str], body: list[Row], mark: str) -> NDArray[np.float64]
 
 def _not_a_number(row: Row, cell: str) -> UnusableError:
     return UnusableError(
-        f"line {row.line}: {cell[:40]!r} is not a number like the others; mend or empty the cell"
+        f"line {row.line}: {cell[:40]!r} is not a plain number like the others; mend or empty it"
     )

@@ -33,11 +33,14 @@ def take_time_columns(traces: list[Trace], lines: list[int]) -> list[Trace]:
         counts = bool(np.all(np.diff(trace.values) == 1))
         if _is_time(trace) or (ramp and unnamed and not counts):
             rate_hz = rate_hz or _rate_hz(trace, lines)
-        elif (ramp and counts) or (leads and _INDEX.fullmatch(trace.label)):
+        elif (ramp and unnamed) or (leads and _INDEX.fullmatch(trace.label)):
             even = "" if counts else ", though it does not count up by one"
             note(f"left out, as an index{even}: {trace.label or 'the first column'}")
         else:
-            channels.append(trace)
+            if ramp:
+                note(f"{trace.label} is played as a channel; if it is none, name it time or index")
+            in_seconds = (trace.unit or "").lower() in SECONDS_PER  # as "EEG_s" seemed to be
+            channels.append(replace(trace, unit=None) if in_seconds else trace)
     return [replace(trace, rate_hz=rate_hz) for trace in channels]
 
 
@@ -70,12 +73,13 @@ def _rate_hz(trace: Trace, lines: list[int]) -> float | None:
     )
     step, origin = np.polyfit(rows, seconds, 1)
     error = 2 * np.abs(seconds - step * rows - origin).max() / seconds[-1]
-    rate_hz = _roundest(1 / step, max(error, 1e-12))
+    rate_hz = _roundest(1 / step, max(error, 1e-8))
     if trace.unit is None:
+        name = trace.label or "the first column"
         if rate_hz < 10:  # far more likely milliseconds, or a count
-            note("the time column gives no rate, as it has no unit such as 'time (ms)'")
+            note(f"{name} is taken as time, but gives no rate without a unit, as in 'time (ms)'")
             return None
-        note(f"{trace.label or 'the first column'} is taken as seconds, giving {rate_hz:g} S/s")
+        note(f"{name} is taken as seconds, giving {rate_hz:g} S/s")
     return rate_hz
 
 

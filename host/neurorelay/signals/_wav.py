@@ -2,11 +2,12 @@
 
 import io
 import struct
+import warnings
 from pathlib import Path
 
 import numpy as np
 
-from neurorelay.signals._trace import Trace, UnusableError
+from neurorelay.signals._trace import Trace, UnusableError, note
 
 _EXTENSIBLE = 0xFFFE
 
@@ -19,7 +20,8 @@ def read_wav(path: Path) -> list[Trace]:
         raise UnusableError("not a WAV file; check its format and suffix")
     try:
         bits, end = _layout(raw)
-        rate_hz, data = wavfile.read(io.BytesIO(raw[:end]))
+        with warnings.catch_warnings(action="ignore"):  # about chunks that hold no samples
+            rate_hz, data = wavfile.read(io.BytesIO(raw[:end]))
     except (ValueError, TypeError, ArithmeticError, UnboundLocalError, struct.error) as error:
         raise UnusableError(
             f"damaged, cut short or compressed ({error}); save it as PCM or float WAV"
@@ -45,6 +47,8 @@ def _layout(raw: bytes) -> tuple[int, int]:
                 bits = struct.unpack_from(order + "H", raw, position + 18)[0] or bits
         elif name == b"data":
             present = len(raw) - position
-            cut_short = present < size and not raw.startswith(b"RF64")
-            return bits, len(raw) - (present % frame_bytes if cut_short else 0)
+            if present >= size or raw.startswith(b"RF64"):  # RF64 keeps its sizes elsewhere
+                return bits, len(raw)
+            note(f"the file is cut short; its {present // frame_bytes} whole samples were read")
+            return bits, len(raw) - present % frame_bytes
         position += size + size % 2
