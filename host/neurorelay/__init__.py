@@ -1,0 +1,66 @@
+"""Record neural chips through a relay board. The names in `__all__` are the public interface."""
+
+import importlib
+import os
+from typing import TYPE_CHECKING, Any
+
+from ._errors import (
+    BoardError,
+    BoardTimeoutError,
+    LinkError,
+    NeurorelayError,
+    NeurorelayWarning,
+    RecordingError,
+    SettingError,
+)
+from ._version import __version__
+
+if TYPE_CHECKING:
+    from ._board import Board, Chunk, connect
+    from ._recorder import Progress
+    from .recording import Gap, Recording
+
+__all__ = [
+    "Board",
+    "BoardError",
+    "BoardTimeoutError",
+    "Chunk",
+    "Gap",
+    "LinkError",
+    "NeurorelayError",
+    "NeurorelayWarning",
+    "Progress",
+    "Recording",
+    "RecordingError",
+    "SettingError",
+    "__version__",
+    "connect",
+    "open",
+]
+
+# Loaded on first use, so that `neurorelay --help` does not wait for NumPy.
+_LAZY = {
+    "Board": "_board",
+    "Chunk": "_board",
+    "connect": "_board",
+    "Progress": "_recorder",
+    "Gap": "recording",
+    "Recording": "recording",
+}
+
+
+def open(path: str | os.PathLike[str]) -> "Recording":
+    """Open a recording, or one of its files, lazily. It may still be growing."""
+    from .recording import Recording
+
+    return Recording(path)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_LAZY[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -20,6 +20,8 @@ VERSION = 1
 MAGIC = b"\xa5NR"
 MAX_BODY_BYTES = 8192
 MAX_COMMAND_BODY_BYTES = 1024
+KEPT_EVENTS = 32
+FIRST_REPLY_KIND = 0x40
 
 # Commands are framed and escaped: 0x03 would interrupt MicroPython, and the others would act on a
 # board that sits at its prompt.
@@ -79,6 +81,8 @@ class ErrorCode(IntEnum):
     READ_BACK = 6
 
 
+ENUMS = (LineCode, State, ResetCause, Stream, EventCode, Cause, ErrorCode)
+
 Text = PascalString(Int8ul, "utf8")
 Blob = Prefixed(Int16ul, GreedyBytes)
 
@@ -110,7 +114,7 @@ class Message:
 
     @property
     def is_command(self) -> bool:
-        return self.kind < 0x40
+        return self.kind < FIRST_REPLY_KIND
 
 
 _MESSAGES = (
@@ -125,8 +129,8 @@ _MESSAGES = (
         0x03,
         "resend_events",
         Struct(_REQUEST, "sequence" / Int64ul * "the first event wanted"),
-        "Query. The board sends again those of its last 32 events that are numbered `sequence` "
-        "or later. There is no other reply.",
+        f"Query. The board sends again those of its last {KEPT_EVENTS} events that are numbered "
+        "`sequence` or later. There is no other reply.",
     ),
     Message(
         0x10,
@@ -164,7 +168,9 @@ _MESSAGES = (
             _BOOT,
             "recording" / Int64ul * "stamped on every block",
             "run" / Int16ul * "stamped on every block",
-            "frame_limit" / Int64ul * "stop after this many frames, lost ones included; 0 for never",
+            "frame_limit"
+            / Int64ul
+            * "stop after this many frames, lost ones included; 0 for never",
         ),
         "Starts a run, in state `READY`. Frames and blocks count from 0. Answered by `done`.",
     ),

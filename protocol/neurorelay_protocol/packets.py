@@ -4,9 +4,10 @@ import struct
 from typing import Any, NamedTuple
 from zlib import crc32
 
-from construct import ConstructError, Container, FormatField, Struct
+from construct import ConstructError, Container, Struct
 
 from . import messages
+from .fields import describe
 from .messages import BY_KIND, BY_NAME, MAGIC
 
 HEADER_BYTES: int = messages.Header.sizeof()
@@ -45,32 +46,15 @@ class Block(NamedTuple):
     payload: bytes
 
 
-def fixed_format(body: Struct) -> str:
-    """The `struct` format of the plain integers that open `body`."""
-    codes = "<"
-    for field in body.subcons:
-        inner = unwrap(field)
-        if not isinstance(inner, FormatField):
-            break
-        codes += inner.fmtstr[1:]
-    return codes
-
-
-def unwrap(field: Any) -> Any:
-    """A field's type, without the wrappers that carry its name and description."""
-    while type(field).__name__ == "Renamed":
-        field = field.subcon
-    return field
-
-
-BLOCK_FIELDS = struct.Struct(fixed_format(BY_NAME["block"].body))
+BLOCK_FIELDS = struct.Struct("<" + "".join(field.code for field in describe(BY_NAME["block"].body)))
 PAYLOAD_OFFSET = HEADER_BYTES + BLOCK_FIELDS.size
 MAX_PAYLOAD_BYTES = messages.MAX_BODY_BYTES - BLOCK_FIELDS.size
 
 
 def seal(kind: int, body: bytes) -> bytes:
     """Wrap a body in its header and checksum."""
-    limit = messages.MAX_COMMAND_BODY_BYTES if kind < 0x40 else messages.MAX_BODY_BYTES
+    is_command = kind < messages.FIRST_REPLY_KIND
+    limit = messages.MAX_COMMAND_BODY_BYTES if is_command else messages.MAX_BODY_BYTES
     if len(body) > limit:
         raise ProtocolError(f"a body of {len(body)} bytes is over the limit of {limit}")
     start = MAGIC + struct.pack("<BH", kind, len(body))

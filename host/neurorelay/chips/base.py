@@ -87,6 +87,10 @@ class Chip(ABC):
         """What to write to the chip, in order, for these settings."""
 
     @abstractmethod
+    def settings_from(self, register: str, value: int) -> dict[str, object]:
+        """The settings that writing this value directly would change."""
+
+    @abstractmethod
     def decode(self, frames: NDArray[np.uint8]) -> NDArray[np.int16]:
         """(frames, frame_bytes) to signed counts, (frames, channels)."""
 

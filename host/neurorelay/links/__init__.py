@@ -1,0 +1,22 @@
+"""Links to a board. One address string opens any."""
+
+from .._errors import LinkError
+from .base import Link
+from .clock import HostClock, clock_for
+from .serial_link import SerialLink, attached_ports
+
+__all__ = ["HostClock", "Link", "clock_for", "only_attached_board", "open_link"]
+
+
+def open_link(address: str) -> Link:
+    return SerialLink(address)
+
+
+def only_attached_board() -> str:
+    """The address of the one attached board. It never falls back to an emulator."""
+    ports = attached_ports()
+    if not ports:
+        raise LinkError("no board is attached; plug one in, or try --board emulated")
+    if len(ports) > 1:
+        raise LinkError(f"several boards are attached; choose --board {' or '.join(ports)}")
+    return ports[0]

@@ -28,6 +28,8 @@ class RunDescription:
     emulator: dict[str, Any] | None = None
     """None on real hardware."""
     config: dict[str, Any] = field(default_factory=dict)
+    registers: dict[str, int] = field(default_factory=dict)
+    """What was written to the chip, and read back."""
     first_sample: int = 0
     """Where the run's frame 0 lies in the recording."""
     gap_cause: str | None = None

@@ -52,6 +52,15 @@ class Erec64(Chip):
         )
         return {"enable_a": enabled & 0xFFFF_FFFF, "enable_b": enabled >> 32, "control": control}
 
+    def settings_from(self, register: str, value: int) -> dict[str, object]:
+        if register != "control":
+            return {}
+        return {
+            "gain": reg.GAINS[value >> reg.GAIN_SHIFT & 3],
+            "highpass_hz": reg.HIGHPASS_HZ[value >> reg.HIGHPASS_SHIFT & 3],
+            "chopping": bool(value & reg.CHOPPING),
+        }
+
     def decode(self, frames: NDArray[np.uint8]) -> NDArray[np.int16]:
         return self._chosen(decoder.decode(frames))
 

@@ -1,0 +1,1 @@
+"""One module a board. Each has a `Board` that fits `relay.hardware.Board`."""

@@ -1,0 +1,110 @@
+"""The emulated board's peripherals: each call crosses standard input and output to the emulator.
+
+A call is an operation, three numbers and some bytes. Its answer is the board's ticks, one number,
+and the bytes that this number implies. When the emulator dies, so does this process.
+"""
+
+import sys
+from struct import pack, unpack
+
+from .. import codec
+
+CALL_FORMAT = "<BIII"
+ANSWER_FORMAT = "<II"
+BOOT, IDLE, READ, WRITE, TRANSFER, START, FETCH, STOP = range(8)
+START_FORMAT = "<BIHIB"
+RING_BYTES = 128 * 1024
+
+
+class _Emulator:
+    def __init__(self) -> None:
+        self.ticks = 0
+        self._answer = bytearray(8)
+
+    def call(self, operation: int, a: int = 0, b: int = 0, data: "bytes | memoryview" = b"") -> int:
+        try:
+            sys.stdout.buffer.write(pack(CALL_FORMAT, operation, a, b, len(data)))
+            sys.stdout.buffer.write(data)
+            if sys.implementation.name != "micropython":
+                sys.stdout.buffer.flush()
+        except OSError:
+            sys.exit()
+        self.receive(self._answer)
+        self.ticks, value = unpack(ANSWER_FORMAT, self._answer)
+        return int(value)
+
+    def receive(self, buffer: "bytearray | memoryview") -> None:
+        if len(buffer) and sys.stdin.buffer.readinto(buffer) != len(buffer):  # type: ignore[union-attr]
+            sys.exit()
+
+
+class _Link:
+    def __init__(self, emulator: _Emulator) -> None:
+        self._emulator = emulator
+
+    def read(self, buffer: bytearray) -> int:
+        count = self._emulator.call(READ, len(buffer))
+        self._emulator.receive(memoryview(buffer)[:count])
+        return count
+
+    def write(self, buffer: "bytes | bytearray", start: int, count: int) -> int:
+        return self._emulator.call(WRITE, data=memoryview(buffer)[start : start + count])
+
+
+class _Capture:
+    """Writes the ring whenever it is asked how far it got: all that DMA can be seen to do."""
+
+    def __init__(self, emulator: _Emulator, ring: bytearray) -> None:
+        self.ring = ring
+        self._emulator = emulator
+        self._at = self._ring_words = 0
+
+    def check(self, setup: codec.SetCapture) -> None:
+        pass
+
+    def start(self, setup: codec.SetCapture, ring_words: int) -> None:
+        self._at, self._ring_words = 0, ring_words
+        shape = (setup.bit_rate_hz, setup.frame_bits, setup.preamble, setup.preamble_bits)
+        self._emulator.call(START, ring_words, data=pack(START_FORMAT, setup.line_code, *shape))
+
+    def fresh_words(self) -> int:
+        fresh = self._emulator.call(FETCH)
+        left = min(fresh, self._ring_words)  # older words would be overwritten anyway
+        self._at = (self._at + fresh - left) % self._ring_words
+        while left:
+            count = min(left, self._ring_words - self._at)
+            self._emulator.receive(memoryview(self.ring)[4 * self._at : 4 * (self._at + count)])
+            self._at = (self._at + count) % self._ring_words
+            left -= count
+        return fresh
+
+    def stop(self) -> None:
+        self._emulator.call(STOP)
+
+
+class Board:
+    name = "emulated"
+    serial = "emulated"
+    reset_detail = ""
+    line_codes = 1 << codec.LINE_DDR | 1 << codec.LINE_CLOCKED | 1 << codec.LINE_PWM
+    max_bit_rate_hz = 4000000
+
+    def __init__(self) -> None:
+        self._emulator = _Emulator()
+        self.capture = _Capture(self._emulator, bytearray(RING_BYTES))
+        self.link = _Link(self._emulator)
+        self.reset_cause = self._emulator.call(BOOT)
+
+    def ticks_us(self) -> int:
+        return self._emulator.ticks
+
+    def transfer(self, clock_hz: int, mode: int, send: bytes, wait_us: int) -> bytes:
+        received = bytearray(self._emulator.call(TRANSFER, mode, wait_us, send))
+        self._emulator.receive(received)
+        return bytes(received)
+
+    def idle(self, duration_us: int) -> None:
+        self._emulator.call(IDLE, duration_us)
+
+    def alive(self, state: int) -> None:
+        pass

@@ -1,0 +1,69 @@
+"""Packets on the link: sealing those that go out, and unescaping the commands that come in."""
+
+from binascii import crc32
+from struct import pack_into, unpack_from
+
+from . import codec
+from .codec import CRC_BYTES, HEADER_BYTES
+
+
+def seal(buffer: bytearray, kind: int, body_bytes: int) -> int:
+    """Put the header and checksum around a body that lies in `buffer`; return the size."""
+    view = memoryview(buffer)
+    end = HEADER_BYTES + body_bytes
+    pack_into("<3sBH", buffer, 0, codec.MAGIC, kind, body_bytes)
+    pack_into("<H", buffer, 6, crc32(view[:6]) & 0xFFFF)
+    pack_into("<I", buffer, end, crc32(view[:end]))
+    return end + CRC_BYTES
+
+
+def packet(kind: int, body: bytes) -> bytearray:
+    buffer = bytearray(bytes(HEADER_BYTES) + body + bytes(CRC_BYTES))
+    seal(buffer, kind, len(body))
+    return buffer
+
+
+class CommandParser:
+    """Every flag byte starts afresh, so damage costs only the command that it touches."""
+
+    def __init__(self) -> None:
+        self.dropped = 0
+        self._buffer = bytearray(HEADER_BYTES + codec.MAX_COMMAND_BODY_BYTES + CRC_BYTES)
+        self._size = 0
+        self._xor = 0
+
+    def feed(self, data: "bytes | bytearray", count: int) -> "list[tuple[int, bytes]]":
+        """The kind and body of each command that the first `count` bytes complete."""
+        commands = []
+        buffer = self._buffer
+        for index in range(count):
+            byte = data[index]
+            if byte == codec.FLAG:
+                if self._is_intact():
+                    body = bytes(memoryview(buffer)[HEADER_BYTES : self._size - CRC_BYTES])
+                    commands.append((buffer[3], body))
+                elif self._size:
+                    self.dropped = (self.dropped + 1) & 0x3FFFFFFF
+                self._size = self._xor = 0
+            elif byte == codec.ESCAPE:
+                self._xor = codec.ESCAPE_XOR
+            elif self._size < len(buffer):
+                buffer[self._size] = byte ^ self._xor
+                self._size += 1
+                self._xor = 0
+            else:
+                self._size = len(buffer) + 1  # too long: ignored up to the next flag
+        return commands
+
+    def _is_intact(self) -> bool:
+        end = self._size - CRC_BYTES
+        if end < HEADER_BYTES or self._size > len(self._buffer):
+            return False
+        view = memoryview(self._buffer)
+        magic, _, length, check = unpack_from("<3sBHH", view)
+        return bool(
+            magic == codec.MAGIC
+            and length == end - HEADER_BYTES
+            and check == crc32(view[:6]) & 0xFFFF
+            and unpack_from("<I", view, end)[0] == crc32(view[:end])
+        )

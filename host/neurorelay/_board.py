@@ -1,0 +1,248 @@
+"""`connect`, and the board that it returns."""
+
+import contextlib
+import os
+import threading
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from neurorelay_protocol.messages import State, Stream
+
+from ._acquisition import Acquisition, RunStart
+from ._connection import Connection
+from ._errors import BoardError, SettingError
+from ._recorder import Progress, Recorder
+from ._units import Duration, seconds
+from .chips import chip_type
+from .chips.settings import suggest
+from .emulator.launcher import LaunchedEmulator
+from .emulator.options import Options
+from .links import only_attached_board
+from .recording import Recording
+
+PathLike = str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Consecutive samples of a live stream."""
+
+    start: int
+    """The index of the first. Lost samples count, so it is a time."""
+    samples_uv: NDArray[np.float32]
+    """(samples, channels)"""
+    lost_before: int
+    """How many samples are missing between the previous chunk and this one."""
+
+
+def connect(
+    address: str | None = None,
+    *,
+    chip: str,
+    settings: Mapping[str, object] | None = None,
+    signal: PathLike | None = None,
+    signal_rate: float | None = None,
+    signal_scale: float | None = None,
+    ideal: bool = False,
+    speed: str | float = 1,
+    faults: Iterable[str] = (),
+    seed: int = 0,
+) -> "Board":
+    """Open a board and check its chip. The arguments from `signal` on are for `emulated`."""
+    driver = chip_type(chip)(settings)
+    options = Options(
+        driver.name,
+        None if signal is None else os.fspath(signal),
+        None if signal_rate is None else float(signal_rate),
+        None if signal_scale is None else float(signal_scale),
+        bool(ideal),
+        f"{speed:g}" if isinstance(speed, float) else str(speed),
+        (faults,) if isinstance(faults, str) else tuple(faults),
+        int(seed),
+    )
+    with contextlib.ExitStack() as opened:
+        emulator = None
+        if address == "emulated":
+            emulator = opened.enter_context(contextlib.closing(LaunchedEmulator(options)))
+            address = emulator.address
+        elif options != Options(driver.name):
+            raise SettingError(
+                "a signal, --ideal, --speed, --seed and faults are for an emulator; use "
+                "--board emulated, or give them to `neurorelay emulate`"
+            )
+        connection = Connection(address or only_attached_board(), driver, emulator)
+        opened.callback(connection.close)
+        connection.identify_chip()
+        return Board(connection, opened.pop_all())
+
+
+class Board:
+    """A connected board with its chip. Made by `connect`; close it, or use `with`."""
+
+    def __init__(self, connection: Connection, opened: contextlib.ExitStack) -> None:
+        self._connection = connection
+        self._opened = opened
+        self._busy = False
+        self._stopping = threading.Event()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._opened.close()
+
+    @property
+    def chip(self) -> str:
+        return self._connection.chip.name
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return self._connection.chip.settings | {"channels": self._connection.chip.channels}
+
+    @property
+    def rate_hz(self) -> float:
+        return self._connection.chip.rate_hz
+
+    @property
+    def registers(self) -> "Registers":
+        return Registers(self)
+
+    def status(self) -> dict[str, Any]:
+        """Who the board is, its state, and its counters for the present or last run."""
+        session = self._connection.session
+        hello, status = session.hello, session.status().status
+        return {
+            "board": hello.board,
+            "serial": hello.serial,
+            "firmware": hello.firmware,
+            "runtime": hello.runtime,
+            "state": State(status.state).name.lower(),
+            "frames": status.frames,
+            "lost_frames": {key[5:]: status[key] for key in status if key.startswith("lost_")},
+            "ring_bytes": hello.ring_bytes,
+            "free_bytes": status.free_bytes,
+        }
+
+    def configure(self, **settings: object) -> None:
+        """Change these settings, keep the others, and undo direct writes to the registers."""
+        self._require_idle()
+        connection = self._connection
+        connection.chip = type(connection.chip)(connection.chip.settings | settings)
+        connection.raw_registers.clear()
+        connection.set_up()
+
+    def stream(self, duration: Duration | None = None) -> Generator[Chunk, None, None]:
+        """Live samples. A consumer that falls minutes behind loses some, and is told."""
+        chunks = self._chunks(self._acquisition(duration))
+        self._opened.callback(chunks.close)
+        return chunks
+
+    def record(
+        self,
+        path: PathLike,
+        duration: Duration | None = None,
+        *,
+        config: PathLike | None = None,
+        progress: Callable[[Progress], None] | None = None,
+    ) -> Recording:
+        """Record into a new folder until the duration is over or `stop` is called."""
+        acquisition = self._acquisition(duration)
+        stored: dict[str, Any] = {}
+        if config is not None:
+            from .recording.config import load_config
+
+            stored = load_config(config).stored()
+        with self._working():
+            Recorder(self._connection, acquisition, Path(path), stored, progress).run()
+        return Recording(path)
+
+    def stop(self) -> None:
+        """End the present `record` or `stream` in order. Safe from any thread or signal handler."""
+        self._stopping.set()
+
+    def _acquisition(self, duration: Duration | None) -> Acquisition:
+        self._require_idle()
+        limit = None if duration is None else round(seconds(duration) * self.rate_hz)
+        if limit == 0:
+            raise SettingError(f"a duration of {duration} holds no sample; give a longer one")
+        return Acquisition(self._connection, limit, self._stopping.is_set)
+
+    def _require_idle(self) -> None:
+        if self._busy:
+            raise BoardError("the board is recording or streaming; end that first")
+
+    @contextlib.contextmanager
+    def _working(self) -> Iterator[None]:
+        self._require_idle()
+        self._busy = True
+        try:
+            yield
+        finally:
+            self._busy = False
+            self._stopping.clear()
+
+    def _chunks(self, acquisition: Acquisition) -> Generator[Chunk, None, None]:
+        chip = self._connection.chip
+        first_sample = end = 0
+        with self._working(), contextlib.closing(acquisition.run()) as items:
+            for item in items:
+                if isinstance(item, RunStart):
+                    first_sample = item.first_sample
+                elif item and item.block.stream == Stream.DATA:
+                    start = first_sample + item.block.first_frame
+                    frames = np.frombuffer(item.block.payload, np.uint8)
+                    frames = frames.reshape(item.block.frames, -1)
+                    frames = frames[: max(0, acquisition.samples - start)]
+                    if len(frames):
+                        samples_uv = np.empty((len(frames), len(chip.channels)), np.float32)
+                        chip.decode_uv(frames, samples_uv)
+                        yield Chunk(start, samples_uv, start - end)
+                        end = start + len(frames)
+        if acquisition.abandoned:
+            raise BoardError(f"no data came until the duration ran out ({acquisition.trouble})")
+
+
+class Registers(Mapping[str, int]):
+    """The chip's registers by name. Every access goes to the chip, and every write is read back."""
+
+    def __init__(self, board: Board) -> None:
+        self._board = board
+        self._connection = board._connection
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._connection.chip.registers)
+
+    def __len__(self) -> int:
+        return len(self._connection.chip.registers)
+
+    def __getitem__(self, name: str) -> int:
+        return self._connection.read_register(self._known(name))
+
+    def __setitem__(self, name: str, value: int) -> None:
+        connection = self._connection
+        chip = connection.chip
+        if not chip.registers[self._known(name)].writable:
+            raise SettingError(f"{chip.name}'s register {name} is read-only; write another")
+        if not 0 <= value <= 0xFFFF_FFFF:
+            raise SettingError(f"{value} does not fit a register; give 0 to 0xFFFFFFFF")
+        # The settings follow, or the samples would be read at the wrong scale.
+        changed = type(chip)(chip.settings | chip.settings_from(name, value))
+        if changed.settings != chip.settings:
+            self._board._require_idle()
+        connection.write_registers({name: int(value)})
+        connection.chip = changed
+        connection.raw_registers[name] = int(value)
+
+    def _known(self, name: str) -> str:
+        chip = self._connection.chip
+        if name not in chip.registers:
+            raise KeyError(f"{chip.name} has no register '{name}'; {suggest(str(name), self)}")
+        return name

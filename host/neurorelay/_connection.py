@@ -1,0 +1,139 @@
+"""A board and its chip, kept across resets and closed links."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from neurorelay_protocol import packets
+from neurorelay_protocol.messages import ErrorCode, LineCode, State
+
+from ._errors import BoardError, BoardTimeoutError, LinkError
+from ._session import Refusal, Session
+from .chips.base import Chip
+from .emulator.launcher import LaunchedEmulator
+from .links import clock_for
+
+_PATIENCE_S = 5.0
+_EMULATOR_PATIENCE_S = 60.0  # it shares a computer that may be busy
+_BLOCK_S = 0.05
+_STEPS_A_COMMAND = 32
+_MAX_DRAIN_POLLS = 10_000
+
+SpiStep = dict[str, Any]
+
+
+class Connection:
+    def __init__(self, address: str, chip: Chip, emulator: LaunchedEmulator | None) -> None:
+        self.chip = chip
+        self.raw_registers: dict[str, int] = {}
+        """What the user wrote directly, which is written again whenever the chip is set up."""
+        self._address = address
+        self._emulator = emulator
+        self._patience_s = _EMULATOR_PATIENCE_S if emulator else _PATIENCE_S
+        self.clock = clock_for(address)
+        try:
+            self.session = Session(address, self.clock, self._patience_s)
+        except BaseException:
+            self.clock.close()
+            raise
+
+    @property
+    def emulator_summary(self) -> dict[str, Any] | None:
+        if self._emulator:
+            return self._emulator.options.summary()
+        return {} if self.session.hello.board == "emulated" else None
+
+    def reconnect(self, patience_s: float) -> None:
+        """One attempt; raises LinkError or BoardTimeoutError while the board is not back."""
+        if self._emulator and not self._emulator.running:
+            raise BoardError("the emulator has died; what was recorded is kept")
+        old = self.session
+        old.close()
+        self.session = Session(self._address, self.clock, patience_s, old.recording)
+        self.session.patience_s = self._patience_s
+        if self.session.hello.serial != old.hello.serial:
+            self.session.close()
+            self.session = old
+            raise LinkError(f"another board is now at {self._address}; put the first one back")
+
+    def close(self) -> None:
+        self.session.close()
+        self.clock.close()
+
+    def identify_chip(self) -> None:
+        chip = self.chip
+        found = self.read_register("id")
+        if found in (0, 0xFFFF_FFFF):
+            raise BoardError(
+                f"no chip answers on SPI (its id reads 0x{found:08X}); check its power and wiring"
+            )
+        if found != chip.identity:
+            raise BoardError(
+                f"the chip is not {chip.name}: its id is 0x{found:08X}, not 0x{chip.identity:08X}; "
+                "name the attached chip with --chip"
+            )
+
+    def set_up(self) -> None:
+        """Bring board and chip to the chosen settings, whatever they were doing."""
+        self.identify_chip()
+        self._check_board_can_capture()
+        self.halt()
+        capture = self.chip.capture
+        block_frames = min(
+            max(1, int(_BLOCK_S * capture.frame_rate_hz)),
+            packets.MAX_PAYLOAD_BYTES // capture.frame_bytes,
+        )
+        self.session.act("set_capture", **vars(capture), block_frames=block_frames)
+        self.write_registers(self.chip.register_values() | self.raw_registers)
+
+    def halt(self) -> None:
+        """End a run that an earlier host left going, and let the board empty its ring."""
+        self.session.act("stop")
+        for _ in range(_MAX_DRAIN_POLLS):
+            if self.session.status().status.state != State.CAPTURING:
+                return
+        raise BoardTimeoutError("the board does not stop capturing; reset it")
+
+    def read_register(self, name: str) -> int:
+        return self.chip.spi_value(self._spi([_step(self.chip.spi_read(name))]))
+
+    def write_registers(self, values: Mapping[str, int]) -> None:
+        """The board reads each back, and stops at the first that differs."""
+        chip, names = self.chip, list(values)
+        for start in range(0, len(names), _STEPS_A_COMMAND // 2):
+            batch = names[start : start + _STEPS_A_COMMAND // 2]
+            steps = []
+            for name in batch:
+                steps.append(_step(chip.spi_write(name, values[name])))
+                steps.append(_step(chip.spi_read(name), *chip.spi_answer(values[name])))
+            try:
+                self._spi(steps)
+            except Refusal as refusal:
+                if refusal.reply.code != ErrorCode.READ_BACK:
+                    raise
+                name, found = batch[refusal.reply.step // 2], chip.spi_value(refusal.reply.received)
+                raise BoardError(
+                    f"{chip.name}'s register {name} reads 0x{found:08X} after 0x{values[name]:08X} "
+                    "was written; check the SPI wiring and the chip's power"
+                ) from None
+
+    def _spi(self, steps: Iterable[SpiStep]) -> bytes:
+        chip = self.chip
+        reply = self.session.act("spi", clock_hz=chip.spi_clock_hz, mode=chip.spi_mode, steps=steps)
+        return bytes(reply.received)
+
+    def _check_board_can_capture(self) -> None:
+        hello, capture = self.session.hello, self.chip.capture
+        if not hello.line_codes >> capture.line_code & 1:
+            raise BoardError(
+                f"a {hello.board} board cannot capture {self.chip.name}'s line code "
+                f"({LineCode(capture.line_code).name}); use another board"
+            )
+        if capture.bit_rate_hz > hello.max_bit_rate_hz:
+            raise BoardError(
+                f"a {hello.board} board captures up to {hello.max_bit_rate_hz} bits a second, and "
+                f"these settings send {capture.bit_rate_hz}; choose a lower rate"
+            )
+
+
+def _step(send: bytes, expect: bytes = b"", mask: bytes = b"") -> SpiStep:
+    return {"send": send, "expect": expect, "mask": mask, "wait_us": 0}

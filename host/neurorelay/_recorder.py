@@ -1,0 +1,129 @@
+"""Writes an acquisition to disk."""
+
+import contextlib
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ._acquisition import Acquisition, RunStart
+from ._connection import Connection
+from ._errors import BoardError
+from ._version import __version__
+from .recording import DiskFullError, LogWriter, RunDescription, check_new
+
+_PROGRESS_S = 0.5
+
+
+@dataclass(frozen=True)
+class Progress:
+    """How a recording stands."""
+
+    seconds: float
+    """Of the chip's time, gaps included."""
+    lost_samples: int
+    bytes_per_s: float
+    """Written lately, by the computer's clock."""
+    disk_free_bytes: int
+    disk_left_s: float
+    """How much more of the chip's time the disk has room for."""
+    trouble: str
+    """Why no data is arriving; empty while it is."""
+
+
+class Recorder:
+    def __init__(
+        self,
+        connection: Connection,
+        acquisition: Acquisition,
+        folder: Path,
+        config: dict[str, Any],
+        progress: Callable[[Progress], None] | None,
+    ) -> None:
+        check_new(folder)
+        self._connection = connection
+        self._acquisition = acquisition
+        self._writer = LogWriter(folder)
+        self._config = config
+        self._progress = progress
+        self._reported = (time.monotonic(), 0)
+
+    def run(self) -> None:
+        """However it ends, the recording is closed with all that had arrived."""
+        acquisition = self._acquisition
+        reason = "error"
+        try:
+            self._write_all()
+            reason = "duration" if acquisition.samples == acquisition.sample_limit else "stopped"
+        except KeyboardInterrupt:
+            reason = "stopped"
+            raise
+        except DiskFullError:
+            reason = "disk full"
+            raise
+        finally:
+            if acquisition.abandoned and acquisition.sample_limit:
+                self._writer.close(acquisition.sample_limit, "board lost", gap_cause="link")
+            else:
+                self._writer.close(acquisition.samples, reason, gap_cause="link")
+        self._report()
+        if acquisition.abandoned:
+            raise BoardError(
+                f"no data came until the duration ran out ({acquisition.trouble}); "
+                f"{self._writer.folder} holds the rest as a gap; check the board and its cable"
+            )
+        if not self._writer.bytes_written:
+            raise BoardError("stopped before the first sample came, so nothing was recorded")
+
+    def _write_all(self) -> None:
+        with contextlib.closing(self._acquisition.run()) as items:
+            for item in items:
+                if isinstance(item, RunStart):
+                    self._writer.describe(self._description(item))
+                elif item:
+                    self._writer.append(item.raw)
+                elif time.monotonic() - self._reported[0] >= _PROGRESS_S:
+                    self._report()
+
+    def _description(self, start: RunStart) -> RunDescription:
+        connection, hello = self._connection, start.hello
+        return RunDescription(
+            *start.identity,
+            chip=connection.chip.name,
+            settings=connection.chip.settings,
+            registers=connection.chip.register_values() | connection.raw_registers,
+            start_time=start.start_time,
+            time_zone=start.start_time.tzname() or "",
+            board={
+                "kind": hello.board,
+                "serial": hello.serial,
+                "firmware": hello.firmware,
+                "runtime": hello.runtime,
+            },
+            host_version=__version__,
+            emulator=connection.emulator_summary,
+            config=self._config,
+            first_sample=start.first_sample,
+            gap_cause="reset" if start.gap_bound else None,
+            gap_bound=start.gap_bound,
+            sample_limit=self._acquisition.sample_limit,
+        )
+
+    def _report(self) -> None:
+        then_s, then_bytes = self._reported
+        self._reported = now_s, written = time.monotonic(), self._writer.bytes_written
+        if not self._progress:
+            return
+        acquisition, chip = self._acquisition, self._connection.chip
+        free_bytes = self._writer.free_bytes()
+        self._progress(
+            Progress(
+                seconds=acquisition.samples / chip.rate_hz,
+                lost_samples=acquisition.samples - acquisition.received_samples,
+                bytes_per_s=(written - then_bytes) / max(now_s - then_s, 1e-6),
+                disk_free_bytes=free_bytes,
+                disk_left_s=free_bytes / (chip.capture.frame_bytes * chip.rate_hz),
+                trouble=acquisition.trouble,
+            )
+        )

@@ -1,0 +1,224 @@
+"""A conversation with one board: commands that take effect once, and the blocks in between."""
+
+import contextlib
+import secrets
+import threading
+import time
+from typing import Any, NamedTuple
+
+from construct import Container
+
+from neurorelay_protocol import messages, packets
+from neurorelay_protocol.messages import ErrorCode
+from neurorelay_protocol.packets import Block, Packet, ProtocolError
+from neurorelay_protocol.parser import Parser
+
+from ._errors import BoardError, BoardTimeoutError, LinkError
+from .links import HostClock, open_link
+
+_RESEND_S = 0.5
+# About 30 MB of blocks outlast a slow disk. Beyond that the board's ring overruns, and says so.
+_MAX_ARRIVALS = 4096
+_MAX_PINGS = 256
+
+
+class Refusal(BoardError):
+    def __init__(self, command: str, reply: Container) -> None:
+        super().__init__(f"the board refused {command}: {reply.detail}")
+        self.reply = reply
+
+
+class RebootError(BoardError):
+    """The board is no longer in the boot that this session greeted."""
+
+
+class Received(NamedTuple):
+    block: Block
+    raw: bytes
+
+
+class Pong(NamedTuple):
+    """A status, made at some time between the host's two readings of its steady clock."""
+
+    status: Container
+    sent_ns: int
+    received_ns: int
+    utc_ns: int
+
+
+class Session:
+    """Lasts as long as its link. A thread reads, so that the board never waits for the caller."""
+
+    def __init__(self, address: str, clock: HostClock, patience_s: float, recording: int = 0):
+        self.recording = recording
+        """Only this recording's blocks are kept."""
+        self.patience_s = patience_s
+        self._address = address
+        self._clock = clock
+        self._link = open_link(address)
+        self._changed = threading.Condition()
+        self._exchanging = threading.RLock()
+        self._arrivals: list[Received | Pong] = []
+        self._pings: dict[int, int] = {}
+        self._awaited: int | None = None
+        self._reply: Packet | None = None
+        self._failure: LinkError | None = None
+        self._closing = False
+        self._request = secrets.randbits(32)
+        self._reader = threading.Thread(target=self._read, name="neurorelay link", daemon=True)
+        self._reader.start()
+        try:
+            self.hello = self._greet()
+        except BaseException:
+            self.close()
+            raise
+
+    def act(self, name: str, **fields: Any) -> Container:
+        """Have the board do something, once, however many replies are lost."""
+        with self._exchanging:
+            return self._decode(name, self._exchange(name, boot=self.hello.boot, **fields))
+
+    def status(self) -> Pong:
+        with self._exchanging:
+            sent_ns = self._clock.steady_ns()
+            return self._pong(self._decode("get_status", self._exchange("get_status")), sent_ns)
+
+    def ping(self) -> None:
+        """Ask for a status without waiting. It comes through `receive`."""
+        with self._exchanging:
+            request, sent_ns = self._next_request(), self._clock.steady_ns()
+            with self._changed:
+                self._pings[request] = sent_ns
+                if len(self._pings) > _MAX_PINGS:
+                    del self._pings[next(iter(self._pings))]
+            self._tell(packets.encode("get_status", request=request))
+
+    def resend_events(self, sequence: int) -> None:
+        with self._exchanging:
+            request = self._next_request()
+            self._tell(packets.encode("resend_events", request=request, sequence=sequence))
+
+    def receive(self, timeout_s: float) -> list[Received | Pong]:
+        """What has arrived, in order. Raises LinkError only after the last of it."""
+        with self._changed:
+            self._changed.wait_for(lambda: self._arrivals or self._failure, timeout_s)
+            arrivals, self._arrivals = self._arrivals, []
+            self._changed.notify_all()
+            if self._failure and not arrivals:
+                raise self._failure
+        return arrivals
+
+    def close(self) -> None:
+        with self._changed:
+            self._closing = True
+            self._changed.notify_all()
+        self._reader.join()
+        self._link.close()
+
+    def _greet(self) -> Container:
+        reply = self._exchange("hello", version=messages.VERSION)
+        version = int.from_bytes(reply.body[4:6], "little")
+        if reply.kind == messages.BY_NAME["hello_reply"].kind and version != messages.VERSION:
+            newer = version > messages.VERSION
+            raise BoardError(
+                f"the board speaks protocol {version} and this host {messages.VERSION}; "
+                + ("upgrade neurorelay, or " if newer else "")
+                + "install this version's firmware with `neurorelay flash`"
+            )
+        hello = self._decode("hello", reply)
+        self._request = hello.last_request
+        return hello
+
+    def _next_request(self) -> int:
+        self._request = (self._request + 1) & 0xFFFF_FFFF
+        return self._request
+
+    def _tell(self, packet: bytes) -> None:
+        with contextlib.suppress(LinkError):  # the reader reports it, after what it still has
+            self._link.write(packets.escape(packet))
+
+    def _exchange(self, name: str, **fields: Any) -> Packet:
+        request = self._next_request()
+        packet = packets.encode(name, request=request, **fields)
+        deadline_s = time.monotonic() + self.patience_s
+        with self._changed:
+            self._awaited, self._reply = request, None
+            self._changed.notify_all()
+        try:
+            while time.monotonic() < deadline_s:
+                self._tell(packet)
+                with self._changed:
+                    self._changed.wait_for(lambda: self._reply or self._failure, _RESEND_S)
+                    if self._reply:
+                        return self._reply
+                    if self._failure:
+                        raise self._failure
+        finally:
+            self._awaited = None
+        raise BoardTimeoutError(
+            f"no answer from {self._address} in {self.patience_s:g} s; check that it is a relay "
+            "board, reset it, or install the firmware with `neurorelay flash`"
+        )
+
+    def _decode(self, command: str, packet: Packet) -> Container:
+        try:
+            name, reply = packets.decode(packet)
+        except ProtocolError as error:
+            raise BoardError(f"the board's reply is unreadable ({error}); flash it again") from None
+        if name == "error" and reply.code == ErrorCode.WRONG_BOOT:
+            raise RebootError("the board has restarted; connect again")
+        if name == "error":
+            raise Refusal(command, reply)
+        return reply
+
+    def _pong(self, status: Container, sent_ns: int) -> Pong:
+        received_ns = self._clock.steady_ns()
+        return Pong(status, sent_ns, received_ns, self._clock.utc_ns(received_ns))
+
+    def _read(self) -> None:
+        parser = Parser()
+        failure = LinkError("the link has been closed; connect again")
+        try:
+            while self._wait_for_room():
+                data = self._link.read()
+                self._deliver(parser.feed(data) if data else parser.nudge())
+        except LinkError as error:
+            failure = error
+            self._deliver(parser.finish())
+        finally:
+            with self._changed:
+                self._failure = failure
+                self._changed.notify_all()
+
+    def _wait_for_room(self) -> bool:
+        with self._changed:
+            self._changed.wait_for(
+                lambda: (
+                    len(self._arrivals) < _MAX_ARRIVALS
+                    or self._awaited is not None
+                    or self._closing
+                )
+            )
+            return not self._closing
+
+    def _deliver(self, found: list) -> None:
+        with self._changed:
+            for packet in found:
+                # Damage needs no report here: what it cost shows as missing frames.
+                if isinstance(packet, Packet):
+                    with contextlib.suppress(ProtocolError):
+                        self._sort(packet)
+            if found:
+                self._changed.notify_all()
+
+    def _sort(self, packet: Packet) -> None:
+        if packet.kind == packets.BLOCK_KIND:
+            block = packets.decode_block(packet.raw)
+            if block.recording == self.recording:
+                self._arrivals.append(Received(block, packet.raw))
+            return
+        request = int.from_bytes(packet.body[:4], "little")
+        if request == self._awaited and packet.kind >= messages.FIRST_REPLY_KIND:
+            self._reply = self._reply or packet
+        elif request in self._pings and packet.kind == messages.BY_NAME["status"].kind:
+            self._arrivals.append(self._pong(packets.decode(packet)[1], self._pings.pop(request)))

@@ -1,0 +1,61 @@
+"""What every chip's emulator shares: its surroundings, its register port and its wires."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .base import Capture, Register
+
+if TYPE_CHECKING:
+    from ..signals import Source
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """What an emulated chip is given, besides its registers."""
+
+    source: Callable[[float, int], "Source"]
+    """The electrodes' signal, for a rate in hertz and a number of channels."""
+    ideal: bool = False
+    seed: int = 0
+
+
+class ChipModel(ABC):
+    """A chip as its pins show it. It learns its settings through its registers alone."""
+
+    spi_mode = 0
+
+    def __init__(self, registers: Mapping[str, Register]) -> None:
+        self._registers = registers
+        self._names = {register.address: name for name, register in registers.items()}
+        self.values = {name: register.reset for name, register in registers.items()}
+
+    def reply(self, sent: bytes) -> int:
+        """The byte that the chip shifts out next, given what it has had since being selected."""
+        if not 1 <= len(sent) <= 4 or sent[0] not in self._names:
+            return 0
+        return self.values[self._names[sent[0]]].to_bytes(4, "big")[len(sent) - 1]
+
+    def deselect(self, sent: bytes) -> None:
+        """Chip select rose. Only a whole write to a writable register takes effect."""
+        name = self._names.get(sent[0] ^ 0x80) if len(sent) == 5 and sent[0] & 0x80 else None
+        if name and self._registers[name].writable:
+            self.values[name] = int.from_bytes(sent[1:], "big")
+
+    def transfer(self, sent: bytes) -> bytes:
+        received = bytes(self.reply(sent[:count]) for count in range(len(sent)))
+        self.deselect(sent)
+        return received
+
+    @property
+    @abstractmethod
+    def output(self) -> Capture | None:
+        """What the chip is sending, or None while it is not running."""
+
+    @abstractmethod
+    def frames(self, first: int, count: int) -> NDArray[np.uint8]:
+        """The bits on the data wire, (count, frame_bits). `first` 0 starts the signal afresh."""

@@ -1,0 +1,73 @@
+"""The `neurorelay` command: thin commands over the library, which they import only when run."""
+
+import os
+import sys
+import warnings
+from typing import Annotated
+
+import typer
+
+from .._errors import NeurorelayError, NeurorelayWarning
+from .._version import __version__
+from . import capture, files
+
+app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
+for command in (capture.record, capture.emulate, files.info, files.verify, files.export):
+    app.command()(command)
+
+
+@app.callback(invoke_without_command=True)
+def _top(
+    context: typer.Context,
+    version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
+) -> None:
+    """Record neural chips through a relay board."""
+    if version or not context.invoked_subcommand:
+        print(f"neurorelay {__version__}" if version else context.get_help())
+        raise typer.Exit
+
+
+def main() -> None:
+    _print_warnings_plainly()
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")  # not every console has µ
+    sys.exit(_run())
+
+
+def _run() -> int:
+    try:
+        return app(prog_name="neurorelay", standalone_mode=False) or 0
+    except NeurorelayError as error:
+        return _fail(str(error), 1)
+    except typer.TyperException as error:
+        context = getattr(error, "ctx", None)
+        command = context.command_path if context else "neurorelay"
+        return _fail(f"{error.format_message().rstrip('.')}; see `{command} --help`", 2)
+    except (KeyboardInterrupt, typer.Abort):
+        return _fail("interrupted", 130)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+
+
+def _fail(message: str, code: int) -> int:
+    print("error:", " ".join(message.split("\n")), file=sys.stderr)
+    return code
+
+
+def _print_warnings_plainly() -> None:
+    usual = warnings.formatwarning
+
+    def plain(
+        message: Warning | str,
+        category: type[Warning],
+        filename: str,
+        lineno: int,
+        line: str | None = None,
+    ) -> str:
+        if issubclass(category, NeurorelayWarning):
+            return f"note: {message}\n"
+        return usual(message, category, filename, lineno, line)
+
+    warnings.formatwarning = plain

@@ -1,0 +1,116 @@
+"""The commands that run a board: `record` and `emulate`."""
+
+import contextlib
+import signal as signals
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from .._units import seconds
+from . import options as opt
+
+
+def record(
+    out: Annotated[Path, Argument(metavar="OUT", help="A new folder for the recording.")],
+    board: opt.Address = None,
+    chip: opt.ChipName = None,
+    duration: Annotated[
+        str | None,
+        Option(metavar="TIME", help="Of the chip's time: 10s, 5m, 2h. Left out: until Ctrl-C."),
+    ] = None,
+    settings: opt.Settings = None,
+    config: opt.ConfigFile = None,
+    signal: opt.Signal = None,
+    signal_rate: opt.SignalRate = None,
+    signal_scale: opt.SignalScale = None,
+    ideal: opt.Ideal = False,
+    speed: opt.Speed = "1",
+    faults: opt.Faults = None,
+    seed: opt.Seed = 0,
+) -> None:
+    """Record a chip into a new folder."""
+    from .._board import connect
+    from ..recording import check_new
+    from .display import live_progress, say, summary
+
+    chosen = opt.parse_settings(settings)
+    if config:
+        from ..recording.config import load_config
+
+        file = load_config(config)
+        board, chip, duration = board or file.board, chip or file.chip, duration or file.duration
+        chosen = file.settings | chosen
+    duration_s = None if duration is None else seconds(duration)
+    check_new(out)
+    with (
+        connect(
+            board,
+            chip=opt.require_chip(chip),
+            settings=chosen,
+            signal=signal,
+            signal_rate=signal_rate,
+            signal_scale=signal_scale,
+            ideal=ideal,
+            speed=speed,
+            faults=faults or (),
+            seed=seed,
+        ) as connected,
+        _on_stop_signals(connected.stop),
+        live_progress(duration_s) as show,
+    ):
+        recording = connected.record(out, duration_s, config=config, progress=show)
+    say(summary(recording))
+
+
+def emulate(
+    chip: opt.ChipName = None,
+    signal: opt.Signal = None,
+    signal_rate: opt.SignalRate = None,
+    signal_scale: opt.SignalScale = None,
+    ideal: opt.Ideal = False,
+    speed: opt.Speed = "1",
+    faults: opt.Faults = None,
+    seed: opt.Seed = 0,
+    port: Annotated[int, Option(help="The TCP port on this computer. Left out: a free one.")] = 0,
+) -> None:
+    """Run an emulated board and chip until stopped. The first line printed is its address."""
+    from ..emulator.options import Options
+    from ..emulator.service import Emulator
+
+    file = None if signal is None else str(signal)
+    options = Options(
+        opt.require_chip(chip),
+        file,
+        signal_rate,
+        signal_scale,
+        ideal,
+        speed,
+        tuple(faults or ()),
+        seed,
+    )
+    stopping = threading.Event()
+    emulator = Emulator(options, port)
+    with _on_stop_signals(stopping.set):
+        print(emulator.address, flush=True)
+        for note in emulator.notes:
+            print("note:", note, file=sys.stderr)
+        emulator.run(stopping.is_set)
+
+
+@contextlib.contextmanager
+def _on_stop_signals(stop: Callable[[], None]) -> Iterator[None]:
+    """Ctrl-C, SIGTERM and a closed terminal all ask for an orderly end. `nohup` is respected."""
+    previous = {}
+    for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
+        number = getattr(signals, name, None)
+        if number and not (name == "SIGHUP" and signals.getsignal(number) == signals.SIG_IGN):
+            previous[number] = signals.signal(number, lambda *_: stop())
+    try:
+        yield
+    finally:
+        for number, handler in previous.items():
+            signals.signal(number, handler)

@@ -1,0 +1,98 @@
+"""The commands that read a recording: `info`, `verify` and `export`."""
+
+import json
+import signal
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Exit, Option
+
+from . import options as opt
+from .display import clock_time, losses, progress_bar, size
+
+if TYPE_CHECKING:
+    from ..recording import Recording
+
+_LISTED = 20
+
+
+def info(
+    recording: opt.RecordingPath,
+    as_json: Annotated[bool, Option("--json", help="Print everything, as JSON.")] = False,
+) -> None:
+    """Say what a recording holds."""
+    from ..recording import Recording
+
+    opened = Recording(recording)
+    if as_json:
+        print(json.dumps(opened.info(), indent=2))
+        return
+    for label, text in _facts(opened):
+        print(f"{label:<10}{text}")
+
+
+def verify(recording: opt.RecordingPath) -> None:
+    """Check every byte of a recording. Exits 0 only where nothing is damaged."""
+    from ..recording import verify as check
+
+    report = check(recording)
+    for line in _shortened(report.problems):
+        print("damaged:", line)
+    for line in report.notes:
+        print("note:", line)
+    verdict = "nothing is damaged" if report.ok else "damaged; they can still be read and exported"
+    print(f"{recording}: {report.blocks} intact blocks; {verdict}")
+    raise Exit(0 if report.ok else 1)
+
+
+def export(
+    recording: opt.RecordingPath,
+    file: Annotated[Path, Argument(metavar="FILE.nwb", help="The file to write.")],
+    config: opt.ConfigFile = None,
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace an existing file.")] = False,
+) -> None:
+    """Write a recording as NWB."""
+    from ..recording.export import export as write
+
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # so that the draft is removed
+    with progress_bar("exporting") as advance:
+        write(recording, file, config, overwrite, advance)
+    print(f"{file}: {size(file.stat().st_size)}")
+
+
+def _facts(recording: "Recording") -> list[tuple[str, str]]:
+    facts = recording.info()
+    board, scales = facts["board"], sorted(set(recording.uv_per_count))
+    settings = {key: value for key, value in recording.settings.items() if key != "channels"}
+    ending = facts["end_reason"] or "still growing, or never closed"
+    rows = [
+        ("chip", recording.chip + (" (emulated)" if recording.emulated else "")),
+        ("channels", f"{recording.channels} ({_spans(recording.channel_ids)})"),
+        ("settings", ", ".join(f"{key}={value}" for key, value in settings.items())),
+        ("scale", " or ".join(f"{scale:g}" for scale in scales) + " µV a count"),
+        ("start", f"{recording.start_time.isoformat(' ', 'milliseconds')} ({facts['time_zone']})"),
+        ("length", f"{clock_time(recording.duration_s)}, {recording.samples} samples a channel"),
+        ("end", ending),
+        ("board", f"{board['kind']}, firmware {board['firmware']} on {board['runtime']}"),
+        ("size", f"{size(facts['bytes'])} in {facts['files']} file{'s' * (facts['files'] > 1)}"),
+        ("losses", losses(recording)),
+    ]
+    gaps = [
+        f"at {clock_time(gap.start / recording.rate_hz)}, samples {gap.start} to {gap.stop}: "
+        + gap.cause
+        + (f" (length estimated, ± {gap.bound})" if gap.estimated else "")
+        for gap in recording.gaps
+    ]
+    return rows + [("", line) for line in _shortened(gaps)]
+
+
+def _spans(numbers: list[int]) -> str:
+    firsts = [number for number in numbers if number - 1 not in numbers]
+    lasts = [number for number in numbers if number + 1 not in numbers]
+    return ",".join(str(a) if a == b else f"{a}-{b}" for a, b in zip(firsts, lasts, strict=True))
+
+
+def _shortened(lines: list[str]) -> list[str]:
+    more = len(lines) - _LISTED
+    return lines if more <= 0 else [*lines[:_LISTED], f"and {more} more"]

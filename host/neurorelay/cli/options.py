@@ -1,0 +1,71 @@
+"""Options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from .._errors import SettingError
+
+RecordingPath = Annotated[Path, Argument(metavar="RECORDING", help="A recording's folder.")]
+Address = Annotated[
+    str | None,
+    Option(
+        "--board",
+        metavar="ADDRESS",
+        help="`emulated`, a serial port or a pyserial URL. Left out: the one attached board.",
+    ),
+]
+ChipName = Annotated[str | None, Option("--chip", metavar="NAME", help="The kind of chip.")]
+Settings = Annotated[
+    list[str] | None,
+    Option(
+        "--set", metavar="KEY=VALUE", help="A chip setting, such as channels=0-3,8. Repeatable."
+    ),
+]
+ConfigFile = Annotated[
+    Path | None,
+    Option("--config", metavar="FILE", help="A TOML file: subject, electrodes, settings."),
+]
+Signal = Annotated[
+    Path | None,
+    Option(metavar="FILE", help="Emulator: play this EDF, BDF, BrainVision, WAV, NPY or CSV file."),
+]
+SignalRate = Annotated[
+    float | None, Option(metavar="HZ", help="Emulator: that file's sample rate.")
+]
+SignalScale = Annotated[
+    float | None, Option(metavar="UV_PER_UNIT", help="Emulator: microvolts in one of its units.")
+]
+Ideal = Annotated[bool, Option("--ideal", help="Emulator: no noise, mismatch or filters.")]
+Speed = Annotated[
+    str, Option(metavar="FACTOR|max", help="Emulator: its speed against real time, or `max`.")
+]
+Faults = Annotated[
+    list[str] | None,
+    Option(
+        "--fault",
+        metavar="SPEC",
+        help="Emulator: drop, flip, repeat, stall, unplug, reset, slip or silent, "
+        "as in stall@2s,for=3s. Repeatable.",
+    ),
+]
+Seed = Annotated[int, Option(help="Emulator: seeds its signal, noise and faults.")]
+
+
+def parse_settings(pairs: list[str] | None) -> dict[str, object]:
+    settings: dict[str, object] = {}
+    for pair in pairs or []:
+        key, equals, value = pair.partition("=")
+        if not equals:
+            raise SettingError(f"--set {pair} has no value; write it like --set channels=0-3,8")
+        settings[key.strip()] = value
+    return settings
+
+
+def require_chip(name: str | None) -> str:
+    if name is None:
+        from ..chips import chip_names
+
+        raise SettingError(f"no chip is named; add --chip with one of {', '.join(chip_names())}")
+    return name

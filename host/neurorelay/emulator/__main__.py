@@ -1,0 +1,34 @@
+"""The emulator as a child of the host: options in, address out, and gone when its input ends."""
+
+import json
+import os
+import sys
+import threading
+
+from .._errors import NeurorelayError
+from .options import Options
+from .service import Emulator
+
+
+def main() -> None:
+    try:
+        emulator = Emulator(Options(**json.loads(sys.stdin.readline())))
+    except NeurorelayError as error:
+        print(json.dumps({"error": str(error)}), flush=True)
+        return
+    print(json.dumps({"address": emulator.address, "notes": emulator.notes}), flush=True)
+    orphaned = threading.Event()
+
+    def watch_parent() -> None:
+        os.read(0, 1)
+        orphaned.set()
+
+    threading.Thread(target=watch_parent, daemon=True).start()
+    try:
+        emulator.run(orphaned.is_set)
+    except NeurorelayError as error:
+        sys.exit(f"emulator: {error}")
+
+
+if __name__ == "__main__":
+    main()

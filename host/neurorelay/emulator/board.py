@@ -1,0 +1,138 @@
+"""The emulated board: runs the firmware, and answers its calls to the peripherals.
+
+The other end of these calls is `firmware/relay/boards/emulated.py`.
+"""
+
+import struct
+from collections.abc import Callable
+
+from neurorelay_protocol.messages import LineCode, ResetCause
+
+from .._errors import BoardError
+from .._firmware import firmware_folder
+from ..chips.base import Capture
+from .capture import CaptureUnit
+from .child import Child
+from .clock import BoardTimer
+from .interpreter import find_interpreter
+from .wires import Burst
+from .world import PowerCut, World
+
+_CALL = struct.Struct("<BIII")
+_ANSWER = struct.Struct("<II")
+_START = struct.Struct("<BIHIB")
+
+Answer = tuple[int, bytes]
+
+
+class EmulatedBoard:
+    def __init__(self, world: World) -> None:
+        self._world = world
+        self._interpreter = find_interpreter()
+        if self._interpreter.note:
+            world.notes.append(self._interpreter.note)
+
+    def run(self, should_stop: Callable[[], bool]) -> None:
+        """Power the board, and again after every reset."""
+        world = self._world
+        back_s = 0.0
+        while not should_stop():
+            try:
+                if world.clock.now_s < back_s:
+                    world.wait(min(0.05, back_s - world.clock.now_s))
+                    world.advance(world.clock.now_s)
+                else:
+                    self._run_firmware(should_stop)
+            except PowerCut as cut:
+                back_s = cut.until_s
+
+    def _run_firmware(self, should_stop: Callable[[], bool]) -> None:
+        firmware = Child([*self._interpreter.command, str(firmware_folder() / "main.py")])
+        peripherals = _Peripherals(self._world)
+        try:
+            while not should_stop():
+                call = firmware.output.read(_CALL.size)
+                if len(call) < _CALL.size or call[0] >= len(peripherals.operations):
+                    raise BoardError("the emulated firmware crashed; report its message, above")
+                operation, a, b, size = _CALL.unpack(call)
+                firmware.send(peripherals.answer(operation, a, b, firmware.output.read(size)))
+        finally:
+            firmware.close()
+
+
+class _Peripherals:
+    """The state of one boot."""
+
+    def __init__(self, world: World) -> None:
+        self._world = world
+        self._now_s = world.clock.now_s
+        self._timer = BoardTimer(self._now_s)
+        self._ring_bytes = 0
+        self._captured = bytearray()
+        self._fresh_words = 0
+        self.operations: list[Callable[[int, int, bytes], Answer]] = [
+            self._boot, self._idle, self._read, self._write,
+            self._transfer, self._start, self._fetch, self._stop,
+        ]  # fmt: skip
+
+    def answer(self, operation: int, a: int, b: int, data: bytes) -> bytes:
+        self._now_s = self._world.clock.now_s
+        value, payload = self.operations[operation](a, b, data)
+        return _ANSWER.pack(int(self._timer.ticks(self._now_s)), value) + payload
+
+    def _catch_up(self) -> None:
+        self._now_s = self._world.clock.now_s
+        self._world.advance(self._now_s)
+
+    def _boot(self, _a: int, _b: int, _data: bytes) -> Answer:
+        return ResetCause.POWER, b""
+
+    def _idle(self, duration_us: int, _b: int, _data: bytes) -> Answer:
+        self._world.wait(duration_us * 1e-6)
+        self._catch_up()
+        return 0, b""
+
+    def _read(self, limit: int, _b: int, _data: bytes) -> Answer:
+        self._world.port.serve(self._now_s)
+        self._now_s = self._world.clock.now_s  # a command is never answered before it was sent
+        data = self._world.port.read(limit)
+        return len(data), data
+
+    def _write(self, _a: int, _b: int, data: bytes) -> Answer:
+        return self._world.port.write(data, self._now_s), b""
+
+    def _transfer(self, mode: int, _wait_us: int, sent: bytes) -> Answer:
+        self._catch_up()
+        chip = self._world.chip
+        return len(sent), chip.transfer(sent) if mode == chip.spi_mode else bytes(len(sent))
+
+    def _start(self, ring_words: int, _b: int, data: bytes) -> Answer:
+        self._catch_up()
+        line_code, *shape = _START.unpack(data)
+        unit = CaptureUnit(Capture(LineCode(line_code), *shape), self._timer)
+        self._ring_bytes = 4 * ring_words
+        self._captured.clear()
+        self._fresh_words = 0
+
+        def probe(burst: Burst) -> None:
+            words = unit.feed(burst)
+            self._fresh_words += len(words) // 4
+            self._captured += words
+            del self._captured[: -self._ring_bytes]
+
+        self._world.probe = probe
+        self._world.begin_recording(self._now_s)
+        return 0, b""
+
+    def _fetch(self, _a: int, _b: int, _data: bytes) -> Answer:
+        self._catch_up()
+        answer = self._fresh_words, bytes(self._captured)
+        self._captured.clear()
+        self._fresh_words = 0
+        return answer
+
+    def _stop(self, _a: int, _b: int, _data: bytes) -> Answer:
+        self._catch_up()
+        self._world.probe = None
+        self._world.end_recording()
+        return 0, b""

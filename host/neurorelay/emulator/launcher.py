@@ -1,0 +1,40 @@
+"""Starts an emulator for the host's own use, in another process, as a real board would be."""
+
+import json
+import sys
+import warnings
+from dataclasses import asdict
+
+from .._errors import BoardError, NeurorelayWarning, SettingError
+from .child import Child
+from .options import Options
+
+
+class LaunchedEmulator:
+    def __init__(self, options: Options) -> None:
+        self.options = options
+        self._child = Child([sys.executable, "-P", "-m", "neurorelay.emulator"])
+        try:
+            self.address = self._greet()
+        except BaseException:
+            self._child.close()
+            raise
+
+    @property
+    def running(self) -> bool:
+        return self._child.running
+
+    def close(self) -> None:
+        self._child.close(patience_s=5)
+
+    def _greet(self) -> str:
+        self._child.send(json.dumps(asdict(self.options)).encode() + b"\n")
+        line = self._child.output.readline()
+        if not line:
+            raise BoardError("the emulator did not start; report its message, above")
+        greeting = json.loads(line)
+        if "error" in greeting:
+            raise SettingError(greeting["error"])
+        for note in greeting["notes"]:
+            warnings.warn(note, NeurorelayWarning, stacklevel=2)
+        return str(greeting["address"])

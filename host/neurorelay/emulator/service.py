@@ -1,0 +1,44 @@
+"""One whole emulator, reachable at an address."""
+
+import contextlib
+import socket
+import struct
+import threading
+from collections.abc import Callable
+
+from .board import EmulatedBoard
+from .options import Options
+from .port import listen
+from .world import World
+
+
+class Emulator:
+    def __init__(self, options: Options, port: int = 0) -> None:
+        self._world = World(options, port)
+        self._board = EmulatedBoard(self._world)
+        self.address = f"socket://127.0.0.1:{self._world.port.number}"
+        if options.speed_factor != 1:
+            # The host's own clock means nothing in emulated time, so it gets a stand-in.
+            listener = listen()
+            self.address += f"?clock={listener.getsockname()[1]}"
+            threading.Thread(target=self._accept, args=(listener,), daemon=True).start()
+
+    @property
+    def notes(self) -> list[str]:
+        return self._world.notes
+
+    def run(self, should_stop: Callable[[], bool]) -> None:
+        try:
+            self._board.run(should_stop)
+        finally:
+            self._world.port.close()
+
+    def _accept(self, listener: socket.socket) -> None:
+        while True:
+            host, _ = listener.accept()
+            threading.Thread(target=self._tell_time, args=(host,), daemon=True).start()
+
+    def _tell_time(self, host: socket.socket) -> None:
+        with host, contextlib.suppress(OSError):
+            while host.recv(1):
+                host.sendall(struct.pack("<Q", round(self._world.clock.now_s * 1e9)))

@@ -1,0 +1,104 @@
+"""The wires from chip to board: the chip's frames as timed bits, with the faults that hit them."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from neurorelay_protocol.messages import LineCode
+
+from ..chips.model import ChipModel
+
+_MAX_BITS_AT_ONCE = 1 << 21
+_EMPTY = np.zeros(0, np.uint8)
+
+
+@dataclass(frozen=True)
+class Burst:
+    """Evenly spaced bits: what `data` and `sync` show at each edge that carries one."""
+
+    line_code: LineCode
+    start_s: float
+    bit_s: float
+    data: NDArray[np.uint8]
+    sync: NDArray[np.uint8]
+
+    def part(self, start: int, stop: int | None = None) -> "Burst":
+        start_s = self.start_s + start * self.bit_s
+        return replace(
+            self, start_s=start_s, data=self.data[start:stop], sync=self.sync[start:stop]
+        )
+
+    def bits_before(self, time_s: float) -> int:
+        """Rounded up to whole clock cycles, so that a cut never falls inside one."""
+        bits = math.ceil(min(max(0.0, (time_s - self.start_s) / self.bit_s), len(self.data)) - 1e-6)
+        return bits + bits % self.cycle_bits
+
+    @property
+    def cycle_bits(self) -> int:
+        return 2 if self.line_code == LineCode.DDR else 1
+
+
+class Wires:
+    """The chip runs from `origin_s` on and never waits; a fault only hides or adds edges."""
+
+    def __init__(self, chip: ChipModel, origin_s: float) -> None:
+        self._chip = chip
+        self._frame = 0
+        self._made_until_s = origin_s
+        self._ahead = Burst(LineCode.CLOCKED, origin_s, 1.0, _EMPTY, _EMPTY)
+        self._silent_until_s = -math.inf
+        self._slip_cycles = 0
+
+    def silence(self, until_s: float) -> None:
+        self._silent_until_s = max(self._silent_until_s, until_s)
+
+    def slip(self, cycles: int) -> None:
+        """The board misses (negative) or imagines that many of the next clock cycles."""
+        self._slip_cycles += cycles
+
+    def take(self, until_s: float) -> list[Burst]:
+        """Everything that reaches the board from the last call up to `until_s`."""
+        bursts: list[Burst] = []
+        while len(self._ahead.data) or self._make(until_s):
+            count = self._ahead.bits_before(until_s)
+            if not count:
+                break
+            due, self._ahead = self._ahead.part(0, count), self._ahead.part(count)
+            bursts += self._disturb(due)
+        return [burst for burst in bursts if len(burst.data)]
+
+    def _make(self, until_s: float) -> bool:
+        output = self._chip.output
+        if output is None:
+            self._made_until_s = max(self._made_until_s, until_s)
+        if output is None or self._made_until_s >= until_s:
+            return False
+        count = math.ceil((until_s - self._made_until_s) * output.frame_rate_hz)
+        count = min(count, _MAX_BITS_AT_ONCE // output.frame_bits)
+        data = self._chip.frames(self._frame, count)
+        sync = np.zeros_like(data)
+        if not output.preamble_bits:
+            sync[:, : 2 if output.line_code == LineCode.DDR else 1] = 1
+        bit_s = 1 / output.bit_rate_hz
+        self._ahead = Burst(output.line_code, self._made_until_s, bit_s, data.ravel(), sync.ravel())
+        self._frame += count
+        self._made_until_s += data.size * bit_s
+        return True
+
+    def _disturb(self, burst: Burst) -> list[Burst]:
+        burst = burst.part(burst.bits_before(self._silent_until_s))
+        cycles, cycle_bits = self._slip_cycles, burst.cycle_bits
+        if not cycles or not len(burst.data):
+            return [burst]
+        if cycles < 0:
+            missed = min(-cycles, len(burst.data) // cycle_bits)
+            self._slip_cycles += missed
+            return [burst.part(missed * cycle_bits)]
+        # Ringing on the clock: extra cycles, squeezed in before the next true one.
+        self._slip_cycles = 0
+        bit_s = burst.bit_s / (cycles * cycle_bits + 1)
+        data = np.full(cycles * cycle_bits, burst.data[0], np.uint8)
+        start_s = burst.start_s - len(data) * bit_s
+        return [Burst(burst.line_code, start_s, bit_s, data, np.zeros_like(data)), burst]

@@ -1,0 +1,99 @@
+"""Everything around the emulated board: the chip on its wires, the host on its port, and faults."""
+
+import math
+from collections.abc import Callable
+
+from ..chips import chip_type
+from ..chips.model import Conditions
+from ..signals import Source, load_signal, playback, synthetic
+from .clock import WorldClock
+from .faults import Fault, Schedule, parse_fault
+from .options import Options
+from .port import Port
+from .wires import Burst, Wires
+
+
+class PowerCut(Exception):
+    """The board has lost power, until `until_s`."""
+
+    def __init__(self, until_s: float) -> None:
+        self.until_s = until_s
+
+
+class World:
+    def __init__(self, options: Options, port: int = 0) -> None:
+        self.notes: list[str] = []
+        """What the user should be told about this emulator."""
+        conditions = Conditions(self._electrodes(options), options.ideal, options.seed)
+        self.chip = chip_type(options.chip).model(conditions)
+        self.clock = WorldClock(options.speed_factor)
+        self.port = Port(port, options.seed)
+        self.probe: Callable[[Burst], None] | None = None
+        """Whatever captures the wires at present."""
+        self._faults = [parse_fault(spec) for spec in options.faults]
+        self._schedule = Schedule()
+        self._wires: Wires | None = None
+
+    def begin_recording(self, now_s: float) -> None:
+        """The signal and the faults start now, unless this capture resumes one that was cut."""
+        if self.clock.can_leap:
+            self.clock.leap(0)  # from here on, a busy computer costs no emulated time
+        if not self._wires:
+            self._wires = Wires(self.chip, now_s)
+            self._schedule = Schedule(self._faults, now_s)
+
+    def end_recording(self) -> None:
+        self._wires = None
+        self._schedule = Schedule()
+
+    def advance(self, until_s: float) -> None:
+        """Let the chip run and the faults strike, in order. May raise PowerCut."""
+        while self._wires:
+            step_s = min(until_s, self._schedule.next_s)
+            for burst in self._wires.take(step_s):
+                if self.probe:
+                    self.probe(burst)
+            if self._schedule.next_s > until_s:
+                break
+            self._strike(self._wires, *self._schedule.pop())
+
+    def wait(self, duration_s: float) -> None:
+        """Let time pass, until the host sends something or a fault is due."""
+        clock, port = self.clock, self.port
+        now_s = clock.now_s
+        duration_s = max(0.0, min(duration_s, self._schedule.next_s - now_s))
+        stalled = now_s < port.stalled_until_s
+        if port.has_input:
+            return
+        if not (clock.can_leap and port.connected and (self.probe or stalled)):
+            clock.flow()
+            port.serve(now_s, clock.real_s(duration_s))
+        elif port.backed_up:
+            clock.leap(0)  # emulated time waits for the host, so speed alone loses nothing
+            port.serve(now_s, 0.05)
+        else:
+            clock.leap(math.nextafter(now_s + duration_s, math.inf) - now_s)
+
+    def _strike(self, wires: Wires, at_s: float, fault: Fault) -> None:
+        until_s = at_s + fault.duration_s
+        if fault.kind == "slip":
+            wires.slip(fault.count)
+        elif fault.kind == "silent":
+            wires.silence(until_s)
+        elif fault.kind == "stall":
+            self.port.stalled_until_s = max(self.port.stalled_until_s, until_s)
+        elif fault.kind == "unplug":
+            self.port.unplug(until_s)
+        elif fault.kind == "reset":
+            self.probe = None
+            self.port.unplug(until_s)
+            raise PowerCut(until_s)
+        else:
+            self.port.spoil(fault.kind, fault.count)
+
+    def _electrodes(self, options: Options) -> Callable[[float, int], Source]:
+        if options.signal is None:
+            return lambda rate_hz, channels: synthetic(rate_hz, channels, options.seed)
+        signal = load_signal(options.signal, options.signal_rate_hz, options.signal_scale_uv)
+        self.notes += signal.notes
+        return lambda rate_hz, channels: playback(signal, rate_hz, channels)

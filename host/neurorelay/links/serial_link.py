@@ -1,0 +1,78 @@
+"""A serial port, or anything else that pyserial has a URL for."""
+
+import errno
+import select
+
+import serial
+
+from .._errors import LinkError
+from .clock import CLOCK_MARK
+
+_MICROPYTHON_ON_A_PICO = (0x2E8A, 0x0005)
+_QUIET_S = 0.1
+_FAILURES = (OSError, ValueError, TypeError)  # pyserial raises the last for some malformed URLs
+
+
+def attached_ports() -> list[str]:
+    from serial.tools.list_ports import comports
+
+    return sorted(
+        port.device for port in comports() if (port.vid, port.pid) == _MICROPYTHON_ON_A_PICO
+    )
+
+
+class SerialLink:
+    def __init__(self, address: str) -> None:
+        self._name = address.partition(CLOCK_MARK)[0]
+        try:
+            self._port = serial.serial_for_url(
+                self._name, 115200, timeout=0, write_timeout=1, exclusive=True
+            )
+        except _FAILURES as error:
+            raise LinkError(_explain(self._name, error)) from None
+        try:
+            self._descriptor: int | None = self._port.fileno()
+        except (OSError, AttributeError):
+            self._descriptor = None
+            self._port.timeout = _QUIET_S
+
+    def read(self) -> bytes:
+        try:
+            if self._descriptor is None:
+                return self._port.read(max(1, self._port.in_waiting))
+            select.select([self._descriptor], [], [], _QUIET_S)
+            return self._port.read(1 << 16)
+        except _FAILURES as error:
+            raise self._closed() from error
+
+    def write(self, data: bytes) -> None:
+        try:
+            self._port.write(data)
+        except serial.SerialTimeoutException:
+            pass
+        except _FAILURES as error:
+            raise self._closed() from error
+
+    def close(self) -> None:
+        self._port.close()
+
+    def _closed(self) -> LinkError:
+        return LinkError(
+            f"the link to {self._name} closed; check the cable, and that no other program has it"
+        )
+
+
+def _explain(name: str, error: Exception) -> str:
+    number = getattr(error, "errno", None)
+    if number == errno.EACCES:
+        return (
+            f"no permission to open {name}; on Linux run `sudo usermod -aG dialout $USER` "
+            "and log in again"
+        )
+    if number in (errno.EBUSY, errno.EAGAIN) or "PermissionError" in str(error):
+        return f"{name} is in use; close the other recorder or terminal that has it"
+    if isinstance(error.__context__, ConnectionRefusedError):
+        return (
+            f"nothing listens at {name}; start `neurorelay emulate` and use the address it prints"
+        )
+    return f"cannot open {name}; give --board a serial port, a pyserial URL or `emulated`"
