@@ -1,7 +1,12 @@
 """Fixtures that every test folder shares."""
 
+import json
+import subprocess
+import sys
+import time
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import settings
 
@@ -22,3 +27,107 @@ def shared_recordings():
     if not folder.is_dir():
         pytest.skip("the public recordings are not at ../shared/recordings")
     return folder
+
+
+@pytest.fixture(scope="session")
+def protocol_vectors(fixtures):
+    document = json.loads((fixtures / "protocol-v1.json").read_text())
+
+    def with_bytes(value, key=""):
+        if isinstance(value, dict):
+            return {key: with_bytes(item, key) for key, item in value.items()}
+        if isinstance(value, list):
+            return [with_bytes(item) for item in value]
+        is_hex = key in [*document["byte_fields"], "packet", "escaped"]
+        return bytes.fromhex(value) if is_hex else value
+
+    return with_bytes(document["vectors"])
+
+
+class Marked:
+    """A random signal at erec64's rate and scale, in which every frame tells its own index."""
+
+    RATE_HZ = 1562.5
+    UV_PER_COUNT = 3.125
+
+    def __init__(self, folder):
+        counts = np.random.default_rng(7).integers(-512, 512, (40_000, 64))
+        self.uv = (counts * self.UV_PER_COUNT).astype(np.float32)
+        self.path = folder / "marked.npy"
+        np.save(self.path, self.uv)
+        self._index = {row.tobytes(): index for index, row in enumerate(self.uv)}
+        self.options = {"chip": "erec64", "ideal": True, "signal": self.path}
+        self.options |= {"signal_rate": self.RATE_HZ, "signal_scale": 1}
+        self.flags = ["--chip", "erec64", "--ideal", "--signal", str(self.path)]
+        self.flags += ["--signal-rate", str(self.RATE_HZ), "--signal-scale", "1"]
+
+    def true_indices(self, samples_uv):
+        """Which frame each row is; -1 in a gap. Fails on a row that the chip never made."""
+        return np.array(
+            [-1 if np.isnan(row).all() else self._index[row.tobytes()] for row in samples_uv]
+        )
+
+
+@pytest.fixture(scope="session")
+def marked(tmp_path_factory):
+    return Marked(tmp_path_factory.mktemp("signal"))
+
+
+class CommandLine:
+    """Runs `neurorelay` in a test's own folder, and ends whatever it started."""
+
+    def __init__(self, folder):
+        self.folder = folder
+        self.started = []
+
+    def start(self, *arguments, **options):
+        options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE} | options
+        command = [sys.executable, "-m", "neurorelay", *map(str, arguments)]
+        self.started.append(subprocess.Popen(command, cwd=self.folder, text=True, **options))
+        return self.started[-1]
+
+    def run(self, *arguments, **options):
+        process = self.start(*arguments, **options)
+        output, errors = process.communicate()
+        return subprocess.CompletedProcess(arguments, process.returncode, output, errors)
+
+    def ok(self, *arguments, **options):
+        done = self.run(*arguments, **options)
+        assert done.returncode == 0, done.stdout + done.stderr
+        return done
+
+    def error(self, *arguments, **options):
+        """The one line that a failing command prints."""
+        done = self.run(*arguments, **options)
+        assert done.returncode != 0
+        assert done.stderr.startswith("error: "), done.stderr
+        assert done.stderr.count("\n") == 1, done.stderr
+        return done.stderr
+
+    def emulate(self, *arguments, **options):
+        return self.start("emulate", *arguments, **options).stdout.readline().strip()
+
+
+@pytest.fixture
+def cli(tmp_path):
+    command_line = CommandLine(tmp_path)
+    yield command_line
+    for process in command_line.started:
+        process.kill()
+        process.wait()
+        for pipe in filter(None, (process.stdout, process.stderr)):
+            pipe.close()
+
+
+@pytest.fixture(scope="session")
+def until():
+    """Polls for something that another process does and that has no event to wait on."""
+
+    def wait(condition, timeout_s=60):
+        deadline_s = time.monotonic() + timeout_s
+        while not (result := condition()):
+            assert time.monotonic() < deadline_s, "it never happened"
+            time.sleep(0.02)
+        return result
+
+    return wait

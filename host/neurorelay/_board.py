@@ -3,6 +3,7 @@
 import contextlib
 import os
 import threading
+import weakref
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -88,6 +89,8 @@ class Board:
         self._connection = connection
         self._opened = opened
         self._busy = False
+        # Weak, so that leaving a `for` loop ends its stream.
+        self._streams: weakref.WeakSet[Generator] = weakref.WeakSet()
         self._stopping = threading.Event()
 
     def __enter__(self) -> Self:
@@ -97,7 +100,9 @@ class Board:
         self.close()
 
     def close(self) -> None:
-        self._opened.close()
+        with self._opened:
+            for stream in list(self._streams):
+                stream.close()
 
     @property
     def chip(self) -> str:
@@ -142,7 +147,7 @@ class Board:
     def stream(self, duration: Duration | None = None) -> Generator[Chunk, None, None]:
         """Live samples. A consumer that falls minutes behind loses some, and is told."""
         chunks = self._chunks(self._acquisition(duration))
-        self._opened.callback(chunks.close)
+        self._streams.add(chunks)
         return chunks
 
     def record(

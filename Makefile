@@ -1,0 +1,43 @@
+PYTHON ?= python3
+BIN := .venv/bin
+READY := .venv/ready
+
+.PHONY: demo test lint generate bench wheel-check clean
+
+demo: $(READY)
+	rm -rf demo
+	$(BIN)/neurorelay record demo/run --board emulated --chip erec64 --duration 10s --speed max \
+		--config examples/experiment.toml --fault silent@2s,for=200ms
+	$(BIN)/neurorelay info demo/run
+	$(BIN)/neurorelay export demo/run demo/run.nwb
+	$(BIN)/python examples/plot_traces.py demo/run demo/traces.png
+
+test: $(READY)
+	$(BIN)/pytest -n auto --dist worksteal $(PYTEST_ARGS)
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	mkdir -p build
+	find firmware/main.py firmware/relay -name '*.py' | \
+		xargs -n 1 $(BIN)/mpy-cross -march=armv6m -o build/check.mpy
+
+# Builds the wheel, installs it outside the checkout, and records with it.
+wheel-check: $(READY)
+	PYTHON=$(PYTHON) bash .ci/wheel-check
+
+generate: $(READY)
+	$(BIN)/python -m neurorelay_protocol.generate firmware/relay/codec.py
+	$(BIN)/python -m neurorelay_protocol.reference docs/protocol.md
+
+bench: $(READY)
+	for script in benchmarks/*.py; do $(BIN)/python $$script || exit 1; done
+
+clean:
+	rm -rf .venv build dist demo
+
+$(READY): pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[dev]"
+	touch $@

@@ -1,0 +1,112 @@
+"""Races with the ring's writer, staged at moments that a whole board cannot be made to hit."""
+
+import pytest
+
+from neurorelay_protocol import packets
+from neurorelay_protocol.messages import Cause, EventCode, Stream
+
+# A writer of 64-bit frames that hold their own index, one a millisecond, in a ring of 64 records.
+STAGE = """
+import struct
+from relay import codec
+from relay.clock import Clock
+from relay.run import Run
+
+class Stage:
+    ring = bytearray(64 * 12)
+    frame = fresh = now_us = 0
+    surprises = ()
+
+    def start(self, setup, ring_words): pass
+    def stop(self): pass
+    def ticks_us(self): return (self.now_us - 20000) & 0x3FFFFFFF
+
+    def write(self, frames, skip=0):
+        for _ in range(frames):
+            self.now_us += 1000 * (1 + skip)
+            stamp, index = self.ticks_us() << 1, self.now_us // 1000 - 1
+            struct.pack_into("<IQ", self.ring, self.frame % 64 * 12, stamp, index)
+            self.frame += 1
+            self.fresh += 3
+            skip = 0
+
+    def fresh_words(self):
+        fresh, self.fresh = self.fresh, 0
+        return fresh
+
+class Setup:
+    frame_bits, preamble_bits, bit_rate_hz, block_frames = 64, 0, 64000, 8
+class Start:
+    recording = run = boot = frame_limit = 0
+
+stage, packet = Stage(), bytearray(256)
+run = Run(stage, Clock(stage), Setup, Start)
+
+def drain():
+    while True:
+        size = run.fill(packet)
+        while event := run.ledger.next_event():
+            print(bytes(event))
+        if not size:
+            return
+        print(bytes(packet[:size]))
+
+def finish():
+    run.stop()
+    run.watch()
+    drain()
+"""
+
+
+def account(raws):
+    """Checks that blocks and losses tile the run and that every frame is the right one."""
+    losses, frames = [], 0
+    for block in map(packets.decode_block, raws):
+        assert block.first_frame == frames
+        if block.stream == Stream.DATA:
+            held = [
+                int.from_bytes(block.payload[at : at + 8], "little")
+                for at in range(0, 8 * block.frames, 8)
+            ]
+            assert held == list(range(frames, frames + block.frames))
+        elif (event := packets.decode_event(block.payload)).code == EventCode.LOSS:
+            losses.append((Cause(event.cause), frames, block.frames, event.bound))
+        frames += block.frames
+    return frames, losses
+
+
+@pytest.mark.parametrize("more", [53, 54, 55, 64, 10_000])
+def test_frames_overwritten_just_before_the_copy_are_never_sent(on_micropython, more):
+    script = f"stage.write(10); run.watch(); stage.write({more}); drain(); finish()"
+    frames, losses = account(on_micropython(STAGE + script))
+    assert frames == 10 + more - 1
+    assert [(cause, start, bound) for cause, start, _, bound in losses] == (
+        [(Cause.OVERRUN, 0, 0)] if more >= 54 else []
+    )
+
+
+def test_an_overrun_that_hides_a_pause_is_estimated_from_time(on_micropython):
+    script = (
+        "stage.write(20); run.watch(); drain(); stage.write(100, skip=500); run.watch(); finish()"
+    )
+    frames, [(cause, start, _, bound)] = account(on_micropython(STAGE + script))
+    assert (frames, cause, start) == (619, Cause.OVERRUN, 16)
+    assert bound >= 1
+
+
+def test_a_pause_of_whole_frames_is_found_though_sync_looks_right(on_micropython):
+    script = "stage.write(20); stage.write(20, skip=7); run.watch(); finish()"
+    assert account(on_micropython(STAGE + script)) == (46, [(Cause.SILENT, 19, 8, 1)])
+
+
+def test_a_silence_longer_than_the_ticks_wrap_is_measured_whole(on_micropython):
+    script = """
+stage.write(40); run.watch(); drain()
+for _ in range(3000):
+    stage.now_us += 1000000
+    run.watch(); drain()
+stage.write(20); run.watch(); finish()
+"""
+    frames, losses = account(on_micropython(STAGE + script))
+    assert frames == 3_000_059
+    assert {cause for cause, *_ in losses} == {Cause.SILENT}

@@ -1,0 +1,130 @@
+"""The library's `Board`, on the emulated board."""
+
+import dataclasses
+from datetime import UTC, datetime
+
+import numpy as np
+import pytest
+
+import neurorelay
+from neurorelay import BoardError, NeurorelayWarning, SettingError
+from neurorelay.emulator.interpreter import find_interpreter
+from neurorelay_protocol import messages
+
+
+@pytest.fixture
+def board(marked):
+    with neurorelay.connect("emulated", speed="max", **marked.options) as board:
+        yield board
+
+
+def test_the_firmware_runs_under_micropython_in_a_picos_heap(board, tmp_path):
+    if find_interpreter().note:
+        pytest.skip("no MicroPython on this computer")
+    board.record(tmp_path / "run", "10s")
+    status = board.status()
+    assert status["runtime"].startswith("micropython")
+    assert 0 < status["free_bytes"] < 241_000 - status["ring_bytes"]
+
+
+def test_without_micropython_it_runs_under_cpython_and_says_so(marked, tmp_path, monkeypatch):
+    monkeypatch.setenv("NEURORELAY_MICROPYTHON", "cpython")
+    with pytest.warns(NeurorelayWarning, match="runs under CPython"):
+        board = neurorelay.connect("emulated", speed="max", **marked.options)
+    with board:
+        recording = board.record(tmp_path / "run", "2s")
+    assert np.array_equal(recording.read(), marked.uv[:3125])
+    assert recording.info()["board"]["runtime"].startswith("cpython")
+
+
+def test_settings_reach_the_chip_and_stay_with_the_recording(board, marked, tmp_path):
+    board.configure(channels="0-3,8,63", gain=4)
+    before = datetime.now(UTC)
+    recording = board.record(tmp_path / "run", "1s")
+    assert recording.channel_ids == [0, 1, 2, 3, 8, 63]
+    assert recording.uv_per_count == [3.125 / 4] * 6
+    expected = np.clip(marked.uv[:1562, recording.channel_ids], -400, 511 * 3.125 / 4)
+    assert np.array_equal(recording.read(), expected)
+    assert before <= recording.start_time <= datetime.now(UTC)
+    assert (recording.emulated, recording.info()["firmware"]) == (True, neurorelay.__version__)
+
+
+def test_a_register_written_directly_keeps_the_scale_true(board, marked, tmp_path):
+    board.registers["control"] = 0x13
+    board.registers["feature_0"] = 0xC0FFEE
+    recording = board.record(tmp_path / "run", "100ms")
+    assert (board.registers["feature_0"], recording.settings["gain"]) == (0xC0FFEE, 2)
+    assert np.array_equal(recording.read(), np.clip(marked.uv[:156], -800, 511 * 3.125 / 2))
+    with pytest.raises(SettingError, match="read-only"):
+        board.registers["id"] = 1
+    with pytest.raises(KeyError, match="did you mean 'control'"):
+        board.registers["contrl"]
+
+
+def test_a_register_that_does_not_take_its_value_is_named(board, monkeypatch):
+    registers = board._connection.chip.registers
+    stuck = dataclasses.replace(registers["result_0"], writable=True)
+    monkeypatch.setitem(registers, "result_0", stuck)
+    with pytest.raises(BoardError, match="result_0 reads 0x00000000 after 0x00000005"):
+        board.registers["result_0"] = 5
+
+
+def test_a_stream_is_live_samples_with_their_gaps(marked):
+    with neurorelay.connect(
+        "emulated", speed="max", faults="slip@1.0001s", **marked.options
+    ) as board:
+        chunks = list(board.stream("2s"))
+    for chunk in chunks:
+        assert np.array_equal(chunk.samples_uv, marked.uv[chunk.start :][: len(chunk.samples_uv)])
+    assert sum(len(chunk.samples_uv) for chunk in chunks) == 3123
+    assert [(chunk.start, chunk.lost_before) for chunk in chunks if chunk.lost_before] == [
+        (1564, 2)
+    ]
+
+
+def test_leaving_a_stream_frees_the_board_and_the_signal_starts_again(board, marked, tmp_path):
+    for chunk in board.stream():
+        assert board.registers["frame_count"] >= chunk.start
+        with pytest.raises(BoardError, match="end that first"):
+            board.configure(gain=2)
+        if chunk.start > 500:
+            break
+    assert np.array_equal(board.record(tmp_path / "run", 1).read(), marked.uv[:1562])
+
+
+def test_stop_ends_a_recording_in_order(board, tmp_path):
+    recording = board.record(tmp_path / "run", progress=lambda now: now.seconds and board.stop())
+    assert (recording.complete, recording.gaps) == (True, [])
+    assert recording.samples == board.status()["frames"] > 0
+
+
+def test_a_chip_that_sends_nothing_is_reported_and_leaves_no_folder(marked, tmp_path):
+    with neurorelay.connect(
+        "emulated", speed="max", faults="silent@0s,for=100d", **marked.options
+    ) as board, pytest.raises(BoardError, match="sends no frames; check its clock"):
+        board.record(tmp_path / "run", 1)
+    assert not (tmp_path / "run").exists()
+
+
+def test_a_board_that_never_returns_leaves_the_rest_as_a_gap(marked, tmp_path, monkeypatch):
+    monkeypatch.setattr("neurorelay._acquisition._END_PATIENCE_S", 1)
+    with neurorelay.connect(
+        "emulated", speed="max", faults="reset@1s,for=1d", **marked.options
+    ) as board, pytest.raises(BoardError, match="holds the rest as a gap"):
+        board.record(tmp_path / "run", 2)
+    recording = neurorelay.open(tmp_path / "run")
+    assert [(gap.start, gap.stop, gap.cause) for gap in recording.gaps] == [(1560, 3125, "link")]
+
+
+def test_another_protocol_version_is_refused_with_the_remedy(monkeypatch):
+    monkeypatch.setattr(messages, "VERSION", 2)
+    with pytest.raises(
+        BoardError, match=r"^the board speaks protocol 1 and this host 2; .*flash`$"
+    ):
+        neurorelay.connect("emulated", chip="erec64", ideal=True)
+
+
+def test_another_chip_is_refused_with_the_remedy(monkeypatch):
+    monkeypatch.setattr("neurorelay.chips.erec64.CHIP.identity", 0x1234)
+    with pytest.raises(BoardError, match=r"^the chip is not erec64: .* with --chip$"):
+        neurorelay.connect("emulated", chip="erec64", ideal=True)
