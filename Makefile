@@ -7,7 +7,7 @@ READY := .venv/ready
 demo: $(READY)
 	rm -rf demo
 	$(BIN)/neurorelay record demo/run --board emulated --chip erec64 --duration 10s --speed max \
-		--config examples/experiment.toml --fault silent@2s,for=200ms
+		--config fixtures/config-v1.toml --set channels=0-15 --fault silent@2s,for=200ms
 	$(BIN)/neurorelay info demo/run
 	$(BIN)/neurorelay export demo/run demo/run.nwb
 	$(BIN)/python examples/plot_traces.py demo/run demo/traces.png

@@ -99,18 +99,24 @@ def test_stop_ends_a_recording_in_order(board, tmp_path):
 
 
 def test_a_chip_that_sends_nothing_is_reported_and_leaves_no_folder(marked, tmp_path):
-    with neurorelay.connect(
-        "emulated", speed="max", faults="silent@0s,for=100d", **marked.options
-    ) as board, pytest.raises(BoardError, match="sends no frames; check its clock"):
+    with (
+        neurorelay.connect(
+            "emulated", speed="max", faults="silent@0s,for=100d", **marked.options
+        ) as board,
+        pytest.raises(BoardError, match="sends no frames; check its clock"),
+    ):
         board.record(tmp_path / "run", 1)
     assert not (tmp_path / "run").exists()
 
 
 def test_a_board_that_never_returns_leaves_the_rest_as_a_gap(marked, tmp_path, monkeypatch):
     monkeypatch.setattr("neurorelay._acquisition._END_PATIENCE_S", 1)
-    with neurorelay.connect(
-        "emulated", speed="max", faults="reset@1s,for=1d", **marked.options
-    ) as board, pytest.raises(BoardError, match="holds the rest as a gap"):
+    with (
+        neurorelay.connect(
+            "emulated", speed="max", faults="reset@1s,for=1d", **marked.options
+        ) as board,
+        pytest.raises(BoardError, match="holds the rest as a gap"),
+    ):
         board.record(tmp_path / "run", 2)
     recording = neurorelay.open(tmp_path / "run")
     assert [(gap.start, gap.stop, gap.cause) for gap in recording.gaps] == [(1560, 3125, "link")]
