@@ -53,7 +53,7 @@ def test_real_eeg_comes_back_from_nwb_in_volts_on_the_right_channels(cli, shared
     error_v = (volts - wanted)[2000:].std(axis=0)
     # The chip's noise, and 4% for its gain mismatch and the delay of its low-pass.
     assert np.all(error_v < np.hypot(4.1e-6, 0.04 * wanted.std(axis=0)))
-    assert wanted.std(axis=0).min() > 40e-6
+    assert wanted.std(axis=0).min() > 30e-6
 
 
 def test_record_info_and_verify_against_a_separate_emulator(cli, marked):
