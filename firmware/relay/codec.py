@@ -8,6 +8,7 @@ MAGIC = b'\xa5NR'
 MAX_BODY_BYTES = 8192
 MAX_COMMAND_BODY_BYTES = 1024
 KEPT_EVENTS = 32
+MAX_TRIGGER_US = 1000000
 FLAG = 0x7E
 ESCAPE = 0x7D
 ESCAPE_XOR = 0x20
@@ -25,6 +26,7 @@ SPI = 0x10
 SET_CAPTURE = 0x11
 START = 0x12
 STOP = 0x13
+TRIGGER = 0x14
 HELLO_REPLY = 0x41
 STATUS = 0x42
 DONE = 0x43
@@ -54,6 +56,8 @@ STREAM_DOCUMENTS = 4
 EVENT_LOSS = 0
 EVENT_END = 1
 EVENT_CLOCK = 2
+EVENT_INPUT = 3
+EVENT_TRIGGER = 4
 
 CAUSE_OVERRUN = 0
 CAUSE_SLIP = 1
@@ -167,6 +171,13 @@ class Stop:
         self.boot = reader.number(4)
 
 
+class Trigger:
+    def __init__(self, reader: _Reader) -> None:
+        self.request = reader.number(4)
+        self.boot = reader.number(4)
+        self.width_us = reader.number(4)
+
+
 COMMANDS = {
     HELLO: Hello,
     GET_STATUS: GetStatus,
@@ -175,6 +186,7 @@ COMMANDS = {
     SET_CAPTURE: SetCapture,
     START: Start,
     STOP: Stop,
+    TRIGGER: Trigger,
 }
 
 
@@ -299,4 +311,26 @@ def encode_end_event(
 ) -> bytes:
     return b"".join((
         pack("<B", EVENT_END),
+    ))
+
+
+def encode_input_event(
+    input: int,
+    level: int,
+    missed: int,
+) -> bytes:
+    return b"".join((
+        pack("<B", EVENT_INPUT),
+        pack("<B", input),
+        pack("<B", level),
+        pack("<L", missed),
+    ))
+
+
+def encode_trigger_event(
+    width_us: int,
+) -> bytes:
+    return b"".join((
+        pack("<B", EVENT_TRIGGER),
+        pack("<L", width_us),
     ))

@@ -4,6 +4,7 @@ import random
 
 import neurorelay
 from neurorelay_protocol import packets
+from neurorelay_protocol.messages import EventCode
 
 PRELUDE = """
 import struct
@@ -37,10 +38,10 @@ def test_firmware_builds_the_reply_and_block_vectors(on_micropython, protocol_ve
         body = f"codec.encode_{name}(**{fields!r})"
         if name == "block":
             *header, payload = fields.values()
-            event = vector.get("event", {}).get("code")
-            payload = {0: "codec.encode_loss_event(2, 2)", 1: "codec.encode_end_event()"}.get(
-                event, repr(payload)
-            )
+            payload = repr(payload)
+            if "event" in vector:
+                code, *values = vector["event"].values()
+                payload = f"codec.encode_{EventCode(code).name.lower()}_event(*{values})"
             body = f"struct.pack(codec.BLOCK_FORMAT, *{header}) + {payload}"
         lines.append(f"print(bytes(wire.packet(codec.{name.upper()}, {body})))")
     assert on_micropython(PRELUDE + "\n".join(lines)) == [vector["packet"] for vector in replies]

@@ -95,6 +95,7 @@ def codec_source() -> str:
 def _constants() -> Iterator[str]:
     for name in ("VERSION", "MAGIC", "MAX_BODY_BYTES", "MAX_COMMAND_BODY_BYTES", "KEPT_EVENTS"):
         yield f"{name} = {getattr(messages, name)!r}"
+    yield f"MAX_TRIGGER_US = {messages.MAX_TRIGGER_US}"
     for name in ("FLAG", "ESCAPE", "ESCAPE_XOR"):
         yield f"{name} = 0x{getattr(messages, name):02X}"
     for name in ("HEADER_BYTES", "CRC_BYTES", "PAYLOAD_OFFSET", "MAX_PAYLOAD_BYTES"):

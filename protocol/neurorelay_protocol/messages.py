@@ -21,6 +21,7 @@ MAGIC = b"\xa5NR"
 MAX_BODY_BYTES = 8192
 MAX_COMMAND_BODY_BYTES = 1024
 KEPT_EVENTS = 32
+MAX_TRIGGER_US = 1_000_000
 FIRST_REPLY_KIND = 0x40
 
 # Commands are framed and escaped: 0x03 would interrupt MicroPython, and the others would act on a
@@ -62,6 +63,8 @@ class EventCode(IntEnum):
     LOSS = 0
     END = 1
     CLOCK = 2
+    INPUT = 3
+    TRIGGER = 4
 
 
 class Cause(IntEnum):
@@ -182,6 +185,13 @@ _MESSAGES = (
         "then an `END` event.",
     ),
     Message(
+        0x14,
+        "trigger",
+        Struct(_REQUEST, _BOOT, "width_us" / Int32ul * f"from 1 to {MAX_TRIGGER_US}"),
+        "Gives one pulse on the trigger output, timed by hardware; `WRONG_STATE` during another. "
+        "In a run it becomes a `TRIGGER` event. Answered by `done`.",
+    ),
+    Message(
         0x41,
         "hello_reply",
         Struct(
@@ -271,6 +281,13 @@ EVENTS = {
         "bound" / Int32ul * "0 where `frames` was counted; else it is an estimate, good to ± this",
     ),
     EventCode.END: Struct(_CODE),
+    EventCode.INPUT: Struct(
+        _CODE,
+        "input" / Int8ul * "which digital input, 0 or 1",
+        "level" / Int8ul * "1 after a rising edge, 0 after a falling one",
+        "missed" / Int32ul * "changes of either input before this one that could not be kept",
+    ),
+    EventCode.TRIGGER: Struct(_CODE, "width_us" / Int32ul * "the pulse's length"),
     EventCode.CLOCK: Struct(
         _CODE,
         "sent_ns" / Int64ul * "the host's steady clock as it sent `get_status`",
