@@ -14,9 +14,9 @@ from neurorelay.chips import chip_names
 PACKAGE = Path(neurorelay.__file__).parent
 ROOT = PACKAGE.parents[1]
 FLOORS = [
-    {"_errors", "_version", "_units", "_firmware"},
+    {"_errors", "_version", "_units", "_firmware", "_cache"},
     {"signals"},
-    {"chips", "links"},
+    {"chips", "links", "flash"},
     {"recording", "emulator"},
     set(),  # every other top-level module: the board and the recorder
     {"cli", "__main__"},

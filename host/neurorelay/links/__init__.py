@@ -3,9 +3,19 @@
 from .._errors import LinkError
 from .base import Link
 from .clock import HostClock, clock_for
-from .serial_link import SerialLink, attached_ports
+from .ports import attached_boards, lasting_address, port_of
+from .serial_link import SerialLink
 
-__all__ = ["HostClock", "Link", "clock_for", "only_attached_board", "open_link"]
+__all__ = [
+    "HostClock",
+    "Link",
+    "attached_boards",
+    "clock_for",
+    "lasting_address",
+    "only_attached_board",
+    "open_link",
+    "port_of",
+]
 
 
 def open_link(address: str) -> Link:
@@ -14,7 +24,7 @@ def open_link(address: str) -> Link:
 
 def only_attached_board() -> str:
     """The address of the one attached board. It never falls back to an emulator."""
-    ports = attached_ports()
+    ports = [port.device for port in attached_boards()]
     if not ports:
         raise LinkError("no board is attached; plug one in, or try --board emulated")
     if len(ports) > 1:

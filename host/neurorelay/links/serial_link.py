@@ -6,24 +6,15 @@ import select
 import serial
 
 from .._errors import LinkError
-from .clock import CLOCK_MARK
+from .ports import port_of
 
-_MICROPYTHON_ON_A_PICO = (0x2E8A, 0x0005)
 _QUIET_S = 0.1
 _FAILURES = (OSError, ValueError, TypeError)  # pyserial raises the last for some malformed URLs
 
 
-def attached_ports() -> list[str]:
-    from serial.tools.list_ports import comports
-
-    return sorted(
-        port.device for port in comports() if (port.vid, port.pid) == _MICROPYTHON_ON_A_PICO
-    )
-
-
 class SerialLink:
     def __init__(self, address: str) -> None:
-        self._name = address.partition(CLOCK_MARK)[0]
+        self._name = port_of(address)
         try:
             self._port = serial.serial_for_url(
                 self._name, 115200, timeout=0, write_timeout=1, exclusive=True
@@ -75,4 +66,4 @@ def _explain(name: str, error: Exception) -> str:
         return (
             f"nothing listens at {name}; start `neurorelay emulate` and use the address it prints"
         )
-    return f"cannot open {name}; give --board a serial port, a pyserial URL or `emulated`"
+    return f"cannot open {name}; give --board a serial port, usb:SERIAL, a URL or `emulated`"

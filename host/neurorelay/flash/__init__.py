@@ -1,0 +1,1 @@
+"""Puts MicroPython and the relay's firmware on an RP2040."""

@@ -1,0 +1,71 @@
+"""Serial ports by their USB serial numbers, which outlast a port's name. Nothing here opens one."""
+
+import os
+from typing import NamedTuple
+
+from .._errors import LinkError
+from .clock import CLOCK_MARK
+
+USB_PREFIX = "usb:"
+RASPBERRY_PI = 0x2E8A
+_MICROPYTHON = 0x0005
+
+
+class Port(NamedTuple):
+    device: str
+    serial: str | None
+    is_board: bool
+    """Whether it is MicroPython on a Raspberry Pi board."""
+
+
+def attached_boards() -> list[Port]:
+    return [port for port in _ports() if port.is_board]
+
+
+def port_of(address: str) -> str:
+    """What pyserial opens for this address, as things are plugged in now."""
+    name = address.partition(CLOCK_MARK)[0]
+    if not name.startswith(USB_PREFIX):
+        return name
+    serial = name.removeprefix(USB_PREFIX)
+    devices = [port.device for port in _ports() if _same(port.serial, serial)]
+    if not devices:
+        raise LinkError(
+            f"no board with serial number '{serial}' is attached; plug it in, or choose one from "
+            "`neurorelay list`"
+        )
+    if len(devices) > 1:
+        raise LinkError(
+            f"several ports have serial number {serial}; choose --board {' or '.join(devices)}"
+        )
+    return devices[0]
+
+
+def lasting_address(address: str) -> str:
+    """`usb:SERIAL` for a port that its serial number alone identifies; else the address itself."""
+    name, mark, clock = address.partition(CLOCK_MARK)
+    if "://" in name or name.startswith(USB_PREFIX):
+        return address
+    ports = _ports()
+    serial = next((port.serial for port in ports if _device(port.device) == _device(name)), None)
+    if serial and sum(_same(port.serial, serial) for port in ports) == 1:
+        return USB_PREFIX + serial + mark + clock
+    return address
+
+
+def _ports() -> list[Port]:
+    from serial.tools import list_ports
+
+    return [
+        Port(port.device, port.serial_number, (port.vid, port.pid) == (RASPBERRY_PI, _MICROPYTHON))
+        for port in sorted(list_ports.comports(), key=lambda port: port.device)
+    ]
+
+
+def _same(found: str | None, serial: str) -> bool:
+    return bool(found) and str(found).lower() == serial.lower()  # Windows reports upper case
+
+
+def _device(name: str) -> str:
+    """One spelling for a port, its links under /dev/serial, and its two names on macOS."""
+    return os.path.normcase(os.path.realpath(name)).replace("/dev/tty.", "/dev/cu.")
