@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -44,6 +44,14 @@ class Register:
     reset: int = 0
 
 
+class CheckedFrames(NamedTuple):
+    """What frames say of themselves, an item each."""
+
+    intact: NDArray[np.bool_]
+    counters: NDArray[np.uint32]
+    """Each frame's own number, modulo 2 ** `Chip.counter_bits`. Meaningful where it is intact."""
+
+
 class Chip(ABC):
     """A kind of chip with its settings chosen. One frame holds one sample of every channel."""
 
@@ -54,10 +62,16 @@ class Chip(ABC):
     """What the register `id` holds."""
     spi_clock_hz: ClassVar[int] = 1_000_000
     spi_mode: ClassVar[int] = 0
+    counter_bits: ClassVar[int] = 0
+    """The width of the counter that `check_frames` reads; 0 where frames carry none."""
 
     def __init__(self, settings: Mapping[str, object] | None = None) -> None:
         self.settings: dict[str, Any] = resolve(self.name, self.setting_table, settings or {})
         """Every setting, in physical units, as plain JSON values."""
+
+    def changed(self, settings: Mapping[str, object]) -> Self:
+        """The same chip with these settings changed and the others kept."""
+        return type(self)(self.settings | dict(settings))
 
     @property
     def channels(self) -> list[int]:
@@ -97,6 +111,10 @@ class Chip(ABC):
     def decode_uv(self, frames: NDArray[np.uint8], out: NDArray[np.float32]) -> None:
         """As `decode`, in microvolts, into `out`. A chip may override this with a faster way."""
         np.multiply(self.decode(frames), np.asarray(self.uv_per_count, np.float32), out=out)
+
+    def check_frames(self, frames: NDArray[np.uint8]) -> CheckedFrames | None:
+        """Check each of (frames, frame_bytes) alone. None where frames have no check."""
+        return None
 
     @classmethod
     @abstractmethod

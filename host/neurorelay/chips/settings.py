@@ -1,6 +1,7 @@
 """Chip settings: read from text or Python values, checked, and explained when wrong."""
 
 import difflib
+import math
 import numbers
 import re
 from collections.abc import Iterable, Mapping
@@ -39,6 +40,36 @@ class Choice:
         text = str(value).strip().lower()
         wanted = text if isinstance(self.default, str) else float(text)
         return self.options[self.options.index(wanted)]
+
+
+@dataclass(frozen=True)
+class Whole:
+    low: int
+    high: int
+    default: int | None = None
+    """None where the chip works it out from its other settings."""
+
+    @property
+    def allowed(self) -> str:
+        return f"a whole number from {self.low} to {self.high}"
+
+    def parse(self, value: object) -> int:
+        number = float(str(value))  # so that 4e6 will do
+        if not (self.low <= number <= self.high and number.is_integer()):
+            raise ValueError(value)
+        return int(number)
+
+
+@dataclass(frozen=True)
+class Positive:
+    default: float | None = None
+    allowed: str = "a number above 0"
+
+    def parse(self, value: object) -> float:
+        number = float(str(value))
+        if not 0 < number < math.inf:
+            raise ValueError(value)
+        return number
 
 
 @dataclass(frozen=True)
@@ -93,7 +124,8 @@ def resolve(chip: str, table: Mapping[str, Setting], given: Mapping[str, object]
     values: dict[str, Any] = {key: setting.default for key, setting in table.items()}
     for key, value in given.items():
         if key not in table:
-            raise SettingError(f"{chip} has no setting '{key}'; {suggest(key, table)}")
+            public = (name for name in table if not name.startswith("_"))
+            raise SettingError(f"{chip} has no setting '{key}'; {suggest(key, public)}")
         try:
             values[key] = table[key].parse(value)
         except ValueError:

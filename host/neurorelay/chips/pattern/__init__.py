@@ -1,0 +1,5 @@
+"""pattern: known frames in any line code at any rate, to test a capture and its wiring."""
+
+from .driver import Pattern as CHIP
+
+__all__ = ["CHIP"]
