@@ -18,13 +18,14 @@ from ._version import __version__
 if TYPE_CHECKING:
     from ._board import Board, Chunk, connect
     from ._recorder import Progress
-    from .recording import Gap, Recording
+    from .recording import Event, Gap, Recording
 
 __all__ = [
     "Board",
     "BoardError",
     "BoardTimeoutError",
     "Chunk",
+    "Event",
     "Gap",
     "LinkError",
     "NeurorelayError",
@@ -44,6 +45,7 @@ _LAZY = {
     "Chunk": "_board",
     "connect": "_board",
     "Progress": "_recorder",
+    "Event": "recording",
     "Gap": "recording",
     "Recording": "recording",
 }

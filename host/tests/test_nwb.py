@@ -16,8 +16,8 @@ from neurorelay.chips import chip_type
 from neurorelay.recording import LogWriter, Recording, RunDescription, nwb
 from neurorelay.recording.config import load_config
 from neurorelay.recording.export import export
-from neurorelay_protocol.messages import Stream
-from neurorelay_protocol.packets import Block, encode_block
+from neurorelay_protocol.messages import EventCode, Stream
+from neurorelay_protocol.packets import Block, encode_block, encode_event
 
 CHIP = chip_type("erec64")
 START = datetime(2025, 3, 4, 9, 30, 15, 250000, timezone(timedelta(hours=5, minutes=30)))
@@ -39,7 +39,7 @@ def append_run(writer, run, frames):
 def record(tmp_path, fixtures):
     """Makes `run1`, a board reset between its runs, and returns the counts that it holds."""
 
-    def record(runs=((0, 600),), settings=None, close=True, **details):
+    def record(runs=((0, 600),), settings=None, close=True, events=(), **details):
         chip = CHIP(settings)
         samples = runs[-1][1]
         shape = (samples, chip.capture.frame_bytes)
@@ -53,6 +53,9 @@ def record(tmp_path, fixtures):
             writer.describe(RunDescription(*fixed, **details, **gap))
             append_run(writer, run, frames[start:stop])
             counts[start:stop] = chip.decode(frames[start:stop])
+        for number, (frame, payload) in enumerate(events):
+            block = Block(7, 1, 0, Stream.EVENTS, 0, number, frame, 0, 0, payload)
+            writer.append(encode_block(block))
         if close:
             writer.close(samples, "duration")
         return counts
@@ -123,6 +126,25 @@ def test_a_gap_keeps_its_place_and_is_marked(record, run1, out):
         ]
         assert "200 samples" in series.comments
     assert seen == [(done, 700) for done in [*range(0, 700, 64), 700]]
+
+
+def test_events_become_a_table_for_each_kind(record, run1, out):
+    edges = [(10, 0, 1, 0), (25, 1, 1, 0), (599, 0, 0, 4)]
+    events = [
+        (frame, encode_event(EventCode.INPUT, input=number, level=level, missed=missed))
+        for frame, number, level, missed in edges
+    ]
+    record(events=events + [(n, encode_event(EventCode.TRIGGER, width_us=n)) for n in (50, 250)])
+    with opened(export(run1, out)) as (file, series):
+        assert file.events["inputs"][:].to_dict("records") == [
+            {"timestamp": frame / series.rate, "sample": frame}
+            | {"input": number, "rising": bool(level), "missed": missed}
+            for frame, number, level, missed in edges
+        ]
+        assert file.events["triggers"][:].to_dict("list") == (
+            {"timestamp": [0.032, 0.16], "sample": [50, 250], "duration": [50e-6, 250e-6]}
+        )
+    assert findings(out, Importance.BEST_PRACTICE_VIOLATION) == set()
 
 
 def test_damage_on_disk_becomes_a_marked_gap(record, run1, out, monkeypatch):

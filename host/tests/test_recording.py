@@ -12,6 +12,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from neurorelay import Event
 from neurorelay._errors import NeurorelayWarning, RecordingError
 from neurorelay.chips import chip_type
 from neurorelay.recording import (
@@ -487,3 +488,84 @@ def test_syncs_once_its_interval_has_passed(tmp_path, monkeypatch):
         out.append(packet)
     out.close(100, "duration")
     assert synced_s == [1.0, 2.0, 2.5]
+
+
+def moment(sequence, frame, payload, time_us=0, run=RUN):
+    key = (run.recording, run.boot, run.run)
+    return encode_block(Block(*key, Stream.EVENTS, 0, sequence, frame, 0, time_us, payload))
+
+
+RISE = encode_event(EventCode.INPUT, input=1, level=1, missed=0)
+FALL = encode_event(EventCode.INPUT, input=0, level=0, missed=3)
+PULSE = encode_event(EventCode.TRIGGER, width_us=250)
+
+
+def rise(sample):
+    return Event(sample, "input", input=1, rising=True)
+
+
+def test_events_are_placed_sorted_and_counted_once(tmp_path, either_way):
+    second = replace(RUN, boot=12, run=1, first_sample=300, gap_cause="reset", gap_bound=9)
+    twice = moment(3, 5, RISE, 70)
+    items = [moment(4, 250, PULSE), twice, *stream(0, 200), twice, moment(2, 5, FALL, 60)]
+    items += [moment(1, 5, RISE, 50), moment(5, 6, b"\xf0later"), moment(6, 7, RISE[:2]), second]
+    items += [*stream(0, 50, second), moment(3, 5, RISE, 70, second)]
+    recording = Recording(write(tmp_path, items, 350, file_bytes=6000))
+    fall = Event(5, "input", input=0, rising=False, missed=3)
+    pulse = Event(250, "trigger", width_us=250)
+    assert recording.events == [rise(5), fall, rise(5), pulse, rise(305)]
+    assert (recording.samples, recording.gaps) == (350, [Gap(200, 300, "reset", True, 9)])
+    assert check_samples(recording).sum() == 250
+    assert verify(tmp_path).problems == []
+
+
+def test_an_event_ahead_of_its_sample_waits_for_it(tmp_path):
+    out = LogWriter(tmp_path)
+    out.describe(RUN)
+    for item in (data(0, 10), moment(0, 10, RISE)):
+        out.append(item)
+    recording = Recording(tmp_path)
+    assert (recording.samples, recording.gaps, recording.events) == (10, [], [])
+    out.append(data(10, 20))
+    out.close(20, "duration")
+    recording.refresh()
+    assert recording.events == [rise(10)]
+
+
+def test_events_of_a_large_recording_come_from_its_indexes(tmp_path, by_index, monkeypatch):
+    items = [item for n in range(0, 4000, 10) for item in (data(n, n + 10), moment(n, n, RISE))]
+    write(tmp_path, items, 4000)
+    counts, read = [], logfile._read
+    monkeypatch.setattr(logfile, "_read", lambda *args: counts.append(args[2]) or read(*args))
+    assert Recording(tmp_path).events == [rise(n) for n in range(0, 4000, 10)]
+    assert 0 < sum(counts) < FRAMES.nbytes / 10
+
+
+def test_the_index_keeps_an_event_whose_block_is_damaged(tmp_path, either_way):
+    event = moment(0, 3, RISE)
+    path = write(tmp_path, [data(0, 10), event, data(10, 20)], 20) / "000000.nrl"
+    flip(path, path.read_bytes().index(event) + 40)
+    assert Recording(tmp_path).events == [rise(3)]
+    assert not verify(tmp_path).ok
+
+
+def test_info_counts_events_and_says_why_the_board_restarted(tmp_path, cli):
+    items = [data(0, 10), moment(0, 1, RISE), moment(1, 2, FALL), moment(2, 3, PULSE)]
+    reasons = [("crash", "MemoryError in run.py"), ("watchdog", ""), ()]
+    for n, reason in enumerate(reasons, 1):
+        board = BOARD | dict(zip(("reset_cause", "reset_detail"), reason, strict=False))
+        run = replace(RUN, boot=n, run=n, first_sample=20 * n, gap_cause="reset", board=board)
+        items += [run, data(0, 10, run)]
+    write(tmp_path / "run", items, 70)
+    info = json.loads(cli.ok("info", "run", "--json").stdout)
+    assert (info["events"], info["missed_input_changes"]) == ({"input": 2, "trigger": 1}, 3)
+    assert [(gap["reset_cause"], gap["reset_detail"]) for gap in info["gaps"]] == [
+        ("crash", "MemoryError in run.py"),
+        ("watchdog", None),
+        (None, None),
+    ]
+    text = cli.ok("info", "run").stdout
+    assert "2 input, 1 trigger; 3 input changes missed\n" in text
+    assert "10 to 20: reset; the firmware crashed: MemoryError in run.py\n" in text
+    assert "30 to 40: reset; the board hung, and its watchdog restarted it\n" in text
+    assert "50 to 60: reset\n" in text

@@ -4,7 +4,7 @@ import json
 import signal
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Exit, Option
 
@@ -15,6 +15,12 @@ if TYPE_CHECKING:
     from ..recording import Recording
 
 _LISTED = 20
+_RESTARTS = {
+    "power": "the board lost power or was reset",
+    "soft": "the board was restarted by software",
+    "watchdog": "the board hung, and its watchdog restarted it",
+    "crash": "the firmware crashed",
+}
 
 
 def info(
@@ -76,15 +82,30 @@ def _facts(recording: "Recording") -> list[tuple[str, str]]:
         ("end", ending),
         ("board", f"{board['kind']}, firmware {board['firmware']} on {board['runtime']}"),
         ("size", f"{size(facts['bytes'])} in {facts['files']} file{'s' * (facts['files'] > 1)}"),
+        ("events", _event_counts(facts)),
         ("losses", losses(recording)),
     ]
-    gaps = [
-        f"at {clock_time(gap.start / recording.rate_hz)}, samples {gap.start} to {gap.stop}: "
-        + gap.cause
-        + (f" (length estimated, ± {gap.bound})" if gap.estimated else "")
-        for gap in recording.gaps
-    ]
+    gaps = [_gap_line(gap, recording.rate_hz) for gap in facts["gaps"]]
     return rows + [("", line) for line in _shortened(gaps)]
+
+
+def _event_counts(facts: dict[str, Any]) -> str:
+    text = ", ".join(f"{count} {kind}" for kind, count in facts["events"].items() if count)
+    if missed := facts["missed_input_changes"]:
+        text += f"; {missed} input change{'s' * (missed > 1)} missed"
+    return text or "none"
+
+
+def _gap_line(gap: dict[str, Any], rate_hz: float) -> str:
+    start, stop = gap["start"], gap["stop"]
+    line = f"at {clock_time(start / rate_hz)}, samples {start} to {stop}: {gap['cause']}"
+    if gap["estimated"]:
+        line += f" (length estimated, ± {gap['bound']})"
+    if cause := gap.get("reset_cause"):
+        line += f"; {_RESTARTS.get(cause, cause)}"
+    if detail := gap.get("reset_detail"):
+        line += f": {' '.join(detail.split())}"
+    return line
 
 
 def _spans(numbers: list[int]) -> str:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .description import RunDescription
+    from .events import Event
     from .reader import Recording
     from .timeline import Gap
     from .verification import Report, verify
@@ -12,6 +13,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "DiskFullError",
+    "Event",
     "Gap",
     "LogWriter",
     "Recording",
@@ -23,6 +25,7 @@ __all__ = [
 
 _MODULES = {
     "DiskFullError": "writer",
+    "Event": "events",
     "Gap": "timeline",
     "LogWriter": "writer",
     "Recording": "reader",

@@ -23,7 +23,7 @@ class RunDescription:
     """Of the recording's sample 0, with its UTC offset."""
     time_zone: str
     board: dict[str, str]
-    """Its kind, serial, firmware and runtime."""
+    """Its kind, serial, firmware and runtime, and this boot's reset_cause and reset_detail."""
     host_version: str
     emulator: dict[str, Any] | None = None
     """None on real hardware."""

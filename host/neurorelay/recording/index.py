@@ -1,7 +1,11 @@
 """What one log file holds. The writer and a scan build it alike, block by block."""
 
 import json
+import struct
+import zlib
+from base64 import b64decode, b64encode
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -13,6 +17,8 @@ from .description import FORMAT
 PIECE_BYTES = 1 << 20
 _CAUSES = {cause.value: cause.name.lower() for cause in Cause}
 _COUNTED_EVENTS = (bytes([EventCode.LOSS]), bytes([EventCode.END]))
+_CLOCK_EVENT = bytes([EventCode.CLOCK])
+_EVENT_HEAD = struct.Struct("<QQBQH")  # a StoredEvent, with the length of its payload
 
 
 class RunKey(NamedTuple):
@@ -39,6 +45,24 @@ class Loss(NamedTuple):
     stream: int
 
 
+class StoredEvent(NamedTuple):
+    """An event block that marks a moment. Within a run these sort in the order of time."""
+
+    frame: int
+    time_us: int
+    stream: int
+    sequence: int
+    payload: bytes
+
+
+def unpack_events(packed: bytearray) -> Iterator[StoredEvent]:
+    end = 0
+    while end + _EVENT_HEAD.size <= len(packed):
+        *fields, length = _EVENT_HEAD.unpack_from(packed, end)
+        end += _EVENT_HEAD.size + length
+        yield StoredEvent._make((*fields, bytes(packed[end - length : end])))
+
+
 class Ending(NamedTuple):
     """How a recording ended. From `gap_start` to `samples` nothing came, because of `gap_cause`."""
 
@@ -59,6 +83,8 @@ class RunIndex:
     """How many frames the run is known to have produced."""
     pieces: list[Piece] = field(default_factory=list)
     losses: list[Loss] = field(default_factory=list)
+    events: bytearray = field(default_factory=bytearray)
+    """Packed until they are asked for, since a camera's strobe makes millions a day."""
 
 
 class Closing(NamedTuple):
@@ -75,7 +101,7 @@ class Closing(NamedTuple):
     runs: dict[RunKey, RunIndex]
 
     def to_json(self) -> str:
-        runs = [{"boot": key.boot, "run": key.run, **vars(run)} for key, run in self.runs.items()]
+        runs = [_run_values(key, run) for key, run in self.runs.items()]
         ending = self.ending and self.ending._asdict()
         values = {"format": FORMAT, **self._asdict(), "ending": ending, "runs": runs}
         return json.dumps(values, separators=(",", ":"))
@@ -96,13 +122,21 @@ class Closing(NamedTuple):
                 ending and Ending._make(ending[name] for name in Ending._fields),
                 {RunKey(recording, run["boot"], run["run"]): _run(run) for run in values["runs"]},
             )
-        except (ValueError, KeyError, TypeError):
+        except (ValueError, KeyError, TypeError, zlib.error):
             return None
+
+
+def _run_values(key: RunKey, run: RunIndex) -> dict[str, Any]:
+    values = {"boot": key.boot, "run": key.run, **vars(run)}
+    if events := values.pop("events"):
+        values["events"] = b64encode(zlib.compress(events, 1)).decode()
+    return values
 
 
 def _run(values: dict[str, Any]) -> RunIndex:
     pieces, losses = map(Piece._make, values["pieces"]), map(Loss._make, values["losses"])
-    return RunIndex(values["description"], values["frames"], list(pieces), list(losses))
+    events = bytearray(zlib.decompress(b64decode(values["events"])) if "events" in values else b"")
+    return RunIndex(values["description"], values["frames"], list(pieces), list(losses), events)
 
 
 class Indexer:
@@ -152,8 +186,14 @@ class Indexer:
         self._growing[key, stop] = at
 
     def _add_event(self, key: RunKey, block: Block) -> None:
-        if not block.payload.startswith(_COUNTED_EVENTS):
-            return
+        if block.payload.startswith(_COUNTED_EVENTS):
+            self._add_count(key, block)
+        elif not block.payload.startswith(_CLOCK_EVENT):
+            # Unknown codes too, so that every version makes the same index of a file.
+            place = (block.first_frame, block.time_us, block.stream, block.sequence)
+            self.runs[key].events += _EVENT_HEAD.pack(*place, len(block.payload)) + block.payload
+
+    def _add_count(self, key: RunKey, block: Block) -> None:
         try:
             event = decode_event(block.payload)
         except ProtocolError:

@@ -19,6 +19,7 @@ from pynwb.file import Subject
 
 from .._version import __version__
 from .config import Config, Electrode
+from .nwb_events import event_tables
 from .reader import Recording
 
 _SERIES = "ElectricalSeries"
@@ -108,6 +109,7 @@ def _describe(recording: Recording, config: Config) -> NWBFile:
         was_generated_by=[["neurorelay", __version__]],
         subject=_subject(recording, config),
         invalid_times=_invalid_times(recording),
+        events=event_tables(recording),
         **{key: value for key, value in session.items() if value},
     )
     _add_electrodes(nwb, recording, config)
@@ -170,7 +172,8 @@ def _add_groups(nwb: NWBFile, recording: Recording, electrodes: list[Electrode])
 
 
 def _device_description(recording: Recording) -> str:
-    board = ", ".join(f"{key} {value}" for key, value in recording._description.board.items())
+    facts = recording._description.board.items()
+    board = ", ".join(f"{key} {value}" for key, value in facts if not key.startswith("reset_"))
     settings = json.dumps(recording.settings)
     text = f"The {recording.chip} chip, set to {settings}, on a neurorelay board ({board})."
     return _flagged(recording, text)

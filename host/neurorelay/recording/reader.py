@@ -3,6 +3,8 @@
 import operator
 import os
 import warnings
+from bisect import bisect_left
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from copy import deepcopy
 from dataclasses import asdict
@@ -20,9 +22,10 @@ from .._errors import NeurorelayWarning, RecordingError, SettingError
 from ..chips import chip_type
 from ..chips.base import Chip
 from .description import RunDescription
+from .events import KINDS, Event, load_events
 from .log import Log
 from .logfile import LogFile, StalePieceError, as_block
-from .timeline import Gap, Timeline
+from .timeline import RESET, Gap, Timeline
 
 _Decoder = Callable[[NDArray[np.uint8], NDArray[Any]], None]
 
@@ -48,6 +51,7 @@ class Recording:
     def __init__(self, path: str | os.PathLike[str], check: bool = False) -> None:
         self._log = Log(path, check)
         self._closed = False
+        self._events: list[Event] | None = None
         self._description = next(iter(self._log.descriptions().values()))
         self._chip = self._make_chip(self._description)
         self._rebuild()
@@ -97,6 +101,13 @@ class Recording:
         return list(self._timeline.gaps)
 
     @property
+    def events(self) -> list[Event]:
+        """Input edges and trigger pulses, in the order of time. Pick them by `kind`."""
+        if self._events is None:
+            self._events = load_events(self._log, self.samples)
+        return list(self._events)
+
+    @property
     def uv_per_count(self) -> list[float]:
         return self._chip.uv_per_count
 
@@ -133,6 +144,7 @@ class Recording:
     def info(self) -> dict[str, Any]:
         """A summary in plain JSON values."""
         description, ending = self._description, self._log.ending
+        events = self.events
         return {
             "path": str(self.path),
             "id": f"{self._log.recording:016x}",
@@ -143,7 +155,9 @@ class Recording:
             "samples": self.samples,
             "duration_s": self.duration_s,
             "lost_samples": self.lost_samples,
-            "gaps": [asdict(gap) for gap in self.gaps],
+            "gaps": list(self._gap_facts()),
+            "events": dict.fromkeys(KINDS, 0) | Counter(event.kind for event in events),
+            "missed_input_changes": sum(event.missed for event in events),
             "uv_per_count": self.uv_per_count,
             "settings": self.settings,
             "start_time": self.start_time.isoformat(),
@@ -182,6 +196,18 @@ class Recording:
             f"Hz, {self.duration_s:g} s, {len(self._timeline.gaps)} gaps>"
         )
 
+    def _gap_facts(self) -> Iterator[dict[str, Any]]:
+        """Why a board restarted is told by the run that follows the gap."""
+        runs = list(self._log.descriptions().values())
+        for gap in self._timeline.gaps:
+            facts = asdict(gap)
+            if gap.cause == RESET:
+                at = bisect_left(runs, gap.stop, key=lambda run: run.first_sample)
+                same_boot = 0 < at < len(runs) and runs[at].boot == runs[at - 1].boot
+                board = {} if at == len(runs) or same_boot else runs[at].board
+                facts |= {key: board.get(key) or None for key in ("reset_cause", "reset_detail")}
+            yield facts
+
     def _clock_pairs(self) -> Iterator[ClockPair]:
         """Every CLOCK event, in the order stored. This reads the whole recording."""
         for file in self._log.files:
@@ -211,6 +237,7 @@ class Recording:
                     "cannot read as one recording; upgrade neurorelay"
                 )
         self._timeline = Timeline(self._log, self._chip.capture.frame_bytes)
+        self._events = None
 
     def _check_open(self) -> None:
         if self._closed:

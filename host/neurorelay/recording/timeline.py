@@ -16,6 +16,7 @@ from .logfile import LogFile
 
 DAMAGED = "damaged"
 ELSEWHERE = "elsewhere"
+RESET = "reset"
 
 # Where explanations overlap, the lowest rank wins.
 _BOARD, _HOST, _BETWEEN_RUNS, _OTHER_FILE, _UNEXPLAINED = range(5)

@@ -1,0 +1,67 @@
+"""Moments in a recording, such as an edge on a digital input."""
+
+from collections.abc import Iterator
+from dataclasses import KW_ONLY, dataclass
+from functools import lru_cache
+from typing import Any
+
+from neurorelay_protocol.messages import EventCode
+from neurorelay_protocol.packets import ProtocolError, decode_event
+
+from .index import RunKey, StoredEvent, unpack_events
+from .log import Log
+
+INPUT = "input"
+TRIGGER = "trigger"
+KINDS = (INPUT, TRIGGER)
+
+
+@dataclass(frozen=True, slots=True)
+class Event:
+    """Something that happened during a sample. Later versions add kinds, and fields for them."""
+
+    sample: int
+    kind: str
+    _: KW_ONLY
+    input: int | None = None
+    """Of an `input`: which one, from 0."""
+    rising: bool | None = None
+    """Of an `input`: whether it went high."""
+    missed: int = 0
+    """Of an `input`: changes of any input, since the event before, that the board did not keep."""
+    width_us: int | None = None
+    """Of a `trigger`: the pulse's length."""
+
+
+def load_events(log: Log, samples: int) -> list[Event]:
+    """The events before sample `samples`, each once, in the order in which they happened."""
+    events = []
+    for key, run in log.descriptions().items():
+        for stored in sorted(set(_stored(log, key))):
+            sample, fields = run.first_sample + stored.frame, _fields(stored.payload)
+            if fields and sample < samples:
+                events.append(Event(sample, **fields))
+    return sorted(events, key=lambda event: event.sample)
+
+
+def _stored(log: Log, key: RunKey) -> Iterator[StoredEvent]:
+    for file in log.files:
+        if key in file.runs:
+            yield from unpack_events(file.runs[key].events)
+        closing = file.closings.get(key.recording)
+        if file.damage and closing and key in closing.runs:
+            yield from unpack_events(closing.runs[key].events)  # the index's copy outlives a block
+
+
+@lru_cache(maxsize=256)  # a few payloads recur all day, and construct is slow
+def _fields(payload: bytes) -> dict[str, Any] | None:
+    try:
+        event = decode_event(payload)
+    except ProtocolError:
+        return None
+    if event and event.code == EventCode.INPUT:
+        rising = bool(event.level)
+        return {"kind": INPUT, "input": event.input, "rising": rising, "missed": event.missed}
+    if event and event.code == EventCode.TRIGGER:
+        return {"kind": TRIGGER, "width_us": event.width_us}
+    return None

@@ -1,0 +1,56 @@
+"""A recording's events as NWB tables, one for each kind."""
+
+import numpy as np
+from pynwb.core import VectorData
+from pynwb.event import DurationVectorData, EventsTable, TimestampVectorData
+
+from .events import INPUT, TRIGGER, Event
+from .reader import Recording
+
+
+def event_tables(recording: Recording) -> list[EventsTable]:
+    events, rate_hz = recording.events, float(recording.rate_hz)
+    tables = []
+    if edges := [event for event in events if event.kind == INPUT]:
+        about = "Edges on the board's digital inputs."
+        tables.append(_table("inputs", about, edges, rate_hz, _edge_columns(edges)))
+    if pulses := [event for event in events if event.kind == TRIGGER]:
+        about = "Pulses on the board's trigger output."
+        widths_s = np.array([pulse.width_us for pulse in pulses]) / 1e6
+        width = DurationVectorData(
+            name="duration", description="The pulse's width, in s.", data=widths_s, resolution=1e-6
+        )
+        tables.append(_table("triggers", about, pulses, rate_hz, [width]))
+    return tables
+
+
+def _edge_columns(edges: list[Event]) -> list[VectorData]:
+    columns = [
+        ("input", "Which input, from 0.", np.uint8),
+        ("rising", "Whether the input went high.", np.bool_),
+        ("missed", "Changes of any input before this one that the board did not keep.", np.uint32),
+    ]
+    return [
+        VectorData(name=name, description=text, data=np.array([getattr(e, name) for e in edges], t))
+        for name, text, t in columns
+    ]
+
+
+def _table(
+    name: str, about: str, events: list[Event], rate_hz: float, columns: list[VectorData]
+) -> EventsTable:
+    samples = np.array([event.sample for event in events], np.int64)
+    timestamp = TimestampVectorData(
+        name="timestamp",
+        description="The start of the sample, in s.",
+        data=samples / rate_hz,
+        resolution=1 / rate_hz,
+    )
+    sample = VectorData(name="sample", description="The same as a row of the data.", data=samples)
+    return EventsTable(
+        name=name,
+        description=f"{about} Each is stamped with the sample that the chip was sending then.",
+        source_description="Acquisition system",
+        id=np.arange(len(events)),
+        columns=[timestamp, sample, *columns],
+    )
