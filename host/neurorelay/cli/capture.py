@@ -35,6 +35,7 @@ def record(
     """Record a chip into a new folder."""
     from .._board import connect
     from ..recording import check_new
+    from ..recording.frame_check import check_frames
     from .display import live_progress, say, summary
 
     chosen = opt.parse_settings(settings)
@@ -64,6 +65,8 @@ def record(
     ):
         recording = connected.record(out, duration_s, config=config, progress=show)
     say(summary(recording))
+    if checked := check_frames(recording):  # after the summary, since it reads every frame
+        say("\n".join(checked.problems + checked.notes))
 
 
 def emulate(

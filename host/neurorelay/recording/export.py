@@ -70,7 +70,7 @@ def _notes(recording: Recording, config: Config) -> list[str]:
             f"{recording.path} is still growing or was not closed; the export holds the "
             f"{recording.duration_s:g} s that it has now"
         )
-    channels = type(recording._chip)().channels
+    channels = recording._chip.changed({"channels": "all"}).channels
     if absent := sorted(config.electrodes.channels.keys() - channels):
         notes.append(
             f"[electrodes.channels] names channel {absent[0]}, but {recording.chip} counts from "

@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
+from .frame_check import check_frames
 from .log import Log
 from .logfile import LogFile, file_name, file_number
 from .reader import Recording
@@ -13,7 +14,7 @@ from .timeline import DAMAGED
 @dataclass(frozen=True)
 class Report:
     problems: list[str] = field(default_factory=list)
-    """Damage, a line each."""
+    """Damage and wrong frames, a line each."""
     notes: list[str] = field(default_factory=list)
     """What is worth knowing, and is not damage."""
     blocks: int = 0
@@ -28,10 +29,13 @@ def verify(path: str | os.PathLike[str]) -> Report:
     """Scan a recording in full. Raises RecordingError where `path` is no recording at all."""
     recording = Recording(path, check=True)
     log = recording._log
-    problems = [line for file in log.all_files for line in _file_problems(log, file)]
+    frames = check_frames(recording)
+    problems = frames.problems if frames else []
+    problems += [line for file in log.all_files for line in _file_problems(log, file)]
     problems += _missing_files(log)
     problems += _missing_samples(recording)
-    return Report(problems, list(_notes(recording)), sum(file.blocks for file in log.files))
+    notes = [*(frames.notes if frames else ()), *_notes(recording)]
+    return Report(problems, notes, sum(file.blocks for file in log.files))
 
 
 def _file_problems(log: Log, file: LogFile) -> Iterator[str]:
