@@ -10,7 +10,7 @@ from ._errors import BoardError, BoardTimeoutError, LinkError
 from ._session import Refusal, Session
 from .chips.base import Chip
 from .emulator.launcher import LaunchedEmulator
-from .links import clock_for
+from .links import clock_for, lasting_address
 
 _PATIENCE_S = 5.0
 _EMULATOR_PATIENCE_S = 60.0  # it shares a computer that may be busy
@@ -26,7 +26,6 @@ class Connection:
         self.chip = chip
         self.raw_registers: dict[str, int] = {}
         """What the user wrote directly, which is written again whenever the chip is set up."""
-        self._address = address
         self._emulator = emulator
         self._patience_s = _EMULATOR_PATIENCE_S if emulator else _PATIENCE_S
         self.clock = clock_for(address)
@@ -35,6 +34,7 @@ class Connection:
         except BaseException:
             self.clock.close()
             raise
+        self._address = lasting_address(address)  # a board may come back under another name
 
     @property
     def emulator_summary(self) -> dict[str, Any] | None:

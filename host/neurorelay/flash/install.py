@@ -7,16 +7,14 @@ board that is cut off at any point starts either a whole firmware or a bare prom
 import base64
 import contextlib
 import hashlib
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from .._errors import BoardError
 from .build import build_firmware, can_load
 from .pins import PINS_FILE, check_pins, decode_pins, encode_pins
+from .progress import Progress, silent
 from .prompt import Prompt, Runtime
-
-Progress = Callable[[str, int, int], None]
-"""Called with a stage's name, its bytes done and its bytes in all."""
 
 _MAIN = "main.py"
 _PACKAGE = "relay"
@@ -87,12 +85,12 @@ def install_firmware(
                 files[PINS_FILE] = _read(prompt, PINS_FILE)
                 pins = decode_pins(files[PINS_FILE], board)
             elif pins:
-                check_pins(board, pins)
+                check_pins([board], pins)
                 files[PINS_FILE] = encode_pins(pins)
         except (Unsupported, ValueError):
             prompt.restart()  # nothing has changed, so the board goes back to what it did
             raise
-        written, set_aside = _update(prompt, files, found, progress or (lambda *_: None))
+        written, set_aside = _update(prompt, files, found, progress or silent)
         prompt.restart()
     return Installed(dict(pins or {}), written, set_aside)
 

@@ -22,12 +22,17 @@ def parse_pins(pairs: Iterable[str]) -> dict[str, int]:
     return pins
 
 
-def check_pins(board: str, pins: Mapping[str, int]) -> None:
+def check_pins(boards: Iterable[str], pins: Mapping[str, int]) -> None:
+    """Raises SettingError unless the overrides suit one of these kinds of board."""
     rules = runpy.run_path(str(firmware_folder() / "relay" / "boards" / "pins.py"))
-    try:
-        rules["resolve"](board, dict(pins))
-    except ValueError as error:
-        raise SettingError(str(error)) from None
+    problems = []
+    for board in boards:
+        try:
+            rules["resolve"](board, dict(pins))
+            return
+        except ValueError as error:
+            problems.append(str(error))
+    raise SettingError(problems[0])
 
 
 def encode_pins(pins: Mapping[str, int]) -> bytes:
@@ -40,7 +45,7 @@ def decode_pins(stored: bytes, board: str) -> dict[str, int]:
         pins = dict(document["pins"])
         if document["version"] != _VERSION or any(type(n) is not int for n in pins.values()):
             raise ValueError
-        check_pins(board, pins)
+        check_pins([board], pins)
     except (ValueError, TypeError, KeyError) as error:
         why = str(error).partition(";")[0] if isinstance(error, SettingError) else "unknown format"
         raise SettingError(

@@ -94,8 +94,10 @@ class Prompt:
         # One Ctrl-C at a time: a second would interrupt the firmware as it stops its watchdog.
         for patience_s in _BREAK_IN_PATIENCE_S:
             with contextlib.suppress(BoardTimeoutError), self._talking():
+                self._remote.serial.timeout = patience_s
                 with contextlib.redirect_stdout(io.StringIO()):  # mpremote prints what it read
                     self._remote.enter_raw_repl(timeout_overall=patience_s)
+                self._remote.serial.timeout = _PATIENCE_S
                 return
         raise BoardTimeoutError(
             f"no MicroPython prompt at {self._port}; hold BOOTSEL while plugging the board in, "

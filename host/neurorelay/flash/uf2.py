@@ -56,16 +56,17 @@ def boot2_checksum(data: bytes) -> int:
     return crc
 
 
-def encode_uf2(pages: list[tuple[int, bytes]]) -> bytes:
-    """A UF2 file that writes these (offset in flash, page) pairs, in this order."""
+def encode_blocks(flash: bytes) -> list[bytes]:
+    """A UF2 block for each page."""
     first, second, last = _MAGIC
-    return b"".join(
+    total = len(flash) // PAGE_BYTES
+    return [
         _BLOCK.pack(
             first, second, _HAS_FAMILY, FLASH_START + offset, PAGE_BYTES,
-            number, len(pages), _RP2040, page, last,
+            number, total, _RP2040, flash[offset : offset + PAGE_BYTES], last,
         )
-        for number, (offset, page) in enumerate(pages)
-    )  # fmt: skip
+        for number, offset in enumerate(range(0, len(flash), PAGE_BYTES))
+    ]  # fmt: skip
 
 
 def _join_pages(raw: bytes) -> bytes:

@@ -26,7 +26,11 @@ def only_attached_board() -> str:
     """The address of the one attached board. It never falls back to an emulator."""
     ports = [port.device for port in attached_boards()]
     if not ports:
-        raise LinkError("no board is attached; plug one in, or try --board emulated")
+        raise LinkError(
+            "no board is attached; plug one in, prepare a new one with `neurorelay flash`, "
+            "or try --board emulated"
+        )
     if len(ports) > 1:
-        raise LinkError(f"several boards are attached; choose --board {' or '.join(ports)}")
+        choices = " or ".join(map(lasting_address, ports))
+        raise LinkError(f"several boards are attached; choose --board {choices}")
     return ports[0]

@@ -1,5 +1,6 @@
 """Serial ports by their USB serial numbers, which outlast a port's name. Nothing here opens one."""
 
+import contextlib
 import os
 from typing import NamedTuple
 
@@ -8,7 +9,8 @@ from .clock import CLOCK_MARK
 
 USB_PREFIX = "usb:"
 RASPBERRY_PI = 0x2E8A
-_MICROPYTHON = 0x0005
+_MICROPYTHON = (RASPBERRY_PI, 0x0005)
+_LISTINGS = 3
 
 
 class Port(NamedTuple):
@@ -46,7 +48,10 @@ def lasting_address(address: str) -> str:
     name, mark, clock = address.partition(CLOCK_MARK)
     if "://" in name or name.startswith(USB_PREFIX):
         return address
-    ports = _ports()
+    try:
+        ports = _ports()
+    except LinkError:
+        return address
     serial = next((port.serial for port in ports if _device(port.device) == _device(name)), None)
     if serial and sum(_same(port.serial, serial) for port in ports) == 1:
         return USB_PREFIX + serial + mark + clock
@@ -56,10 +61,14 @@ def lasting_address(address: str) -> str:
 def _ports() -> list[Port]:
     from serial.tools import list_ports
 
-    return [
-        Port(port.device, port.serial_number, (port.vid, port.pid) == (RASPBERRY_PI, _MICROPYTHON))
-        for port in sorted(list_ports.comports(), key=lambda port: port.device)
-    ]
+    for _ in range(_LISTINGS):
+        # pyserial trips over a device that is unplugged while it reads the details.
+        with contextlib.suppress(OSError, TypeError, ValueError):
+            return sorted(
+                Port(port.device, port.serial_number, (port.vid, port.pid) == _MICROPYTHON)
+                for port in list_ports.comports()
+            )
+    raise LinkError("the serial ports cannot be listed; plug the board in again")
 
 
 def _same(found: str | None, serial: str) -> bool:

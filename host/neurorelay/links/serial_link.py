@@ -2,6 +2,7 @@
 
 import errno
 import select
+import sys
 
 import serial
 
@@ -9,7 +10,12 @@ from .._errors import LinkError
 from .ports import port_of
 
 _QUIET_S = 0.1
-_FAILURES = (OSError, ValueError, TypeError)  # pyserial raises the last for some malformed URLs
+# pyserial raises TypeError for some malformed URLs.
+_FAILURES: tuple[type[Exception], ...] = (OSError, ValueError, TypeError)
+if sys.platform != "win32":
+    import termios
+
+    _FAILURES += (termios.error,)  # from a port that goes away as it is being opened
 
 
 class SerialLink:

@@ -1,0 +1,81 @@
+"""Addresses, and a board that comes back under another port name."""
+
+import numpy as np
+import pytest
+
+import neurorelay
+from neurorelay._errors import LinkError
+from neurorelay.links import lasting_address, only_attached_board, port_of
+
+
+def test_a_serial_number_finds_its_port_in_either_case(bus):
+    bus.add_port("COM3", "E661AB")
+    bus.add_port("COM4", None)
+    assert port_of("usb:e661ab") == port_of("usb:E661AB?clock=5") == "COM3"
+    for absent in ("usb:e661", "usb:", "usb:None"):
+        with pytest.raises(LinkError, match="neurorelay list"):
+            port_of(absent)
+
+
+def test_a_port_is_remembered_by_a_serial_number_that_is_its_alone(bus, tmp_path):
+    (tmp_path / "by-id").symlink_to(tmp_path / "ttyACM0")
+    bus.add_port(str(tmp_path / "ttyACM0"), "e661")
+    bus.add_port("ttyUSB0", "twin")
+    bus.add_port("ttyUSB1", "twin")
+    bus.add_port("ttyS0", None)
+    assert lasting_address(str(tmp_path / "by-id")) == "usb:e661"
+    for address in ("ttyUSB0", "ttyS0", "unlisted", "socket://127.0.0.1:1?clock=2"):
+        assert lasting_address(address) == address
+    with pytest.raises(LinkError, match="ttyUSB0 or ttyUSB1"):
+        port_of("usb:twin")
+
+
+def test_a_device_that_vanishes_during_a_listing_is_no_crash(bus, monkeypatch):
+    def comports():
+        if failures:
+            raise failures.pop()
+        return bus.ports
+
+    failures = [TypeError("int() can't convert non-string with explicit base")]
+    bus.add_port("ttyACM0", "e661")
+    monkeypatch.setattr("serial.tools.list_ports.comports", comports)
+    assert port_of("usb:e661") == "ttyACM0"
+
+
+def test_no_address_means_the_one_attached_board(bus):
+    bus.add_port("ttyUSB0", "A50285BI", vid=0x0403, pid=0x6001)
+    with pytest.raises(LinkError, match="no board is attached"):
+        only_attached_board()
+    bus.add_port("ttyACM0", "e661")
+    assert only_attached_board() == "ttyACM0"
+    bus.add_port("ttyACM1", "e662")
+    with pytest.raises(LinkError, match="usb:e661 or usb:e662"):
+        only_attached_board()
+
+
+def test_a_recorder_follows_its_board_to_another_port(bus, cli, marked, tmp_path):
+    """The board loses power, so a second emulator plays its next boot."""
+    before, after = cli.emulate(*marked.flags), cli.emulate(*marked.flags)
+    first = bus.plug(before, "e661")
+    seen = []
+
+    def unplug_and_return(progress):
+        if not seen and progress.seconds > 0.2:
+            seen.append(progress.seconds)
+            first.pull()
+        elif len(seen) == 1 and progress.trouble == "waiting for the board":
+            seen.append(progress.trouble)
+            bus.add_port(first.device, "e662")  # another board has the old name by now
+            bus.plug(after, "e661")
+        elif len(seen) == 2 and not progress.trouble and progress.seconds > seen[0] + 0.5:
+            board.stop()
+
+    with neurorelay.connect(first.device, chip="erec64") as board:
+        recording = board.record(tmp_path / "run", 30, progress=unplug_and_return)
+    [gap] = recording.gaps
+    assert (gap.cause, gap.estimated) == ("reset", True)
+    true = marked.true_indices(recording.read())
+    assert 0 < gap.start < gap.stop < recording.samples
+    assert np.array_equal(true[: gap.start], np.arange(gap.start))
+    assert np.all(true[gap.start : gap.stop] == -1)
+    assert np.array_equal(true[gap.stop :], np.arange(recording.samples - gap.stop))
