@@ -5,14 +5,15 @@ and the bytes that this number implies. When the emulator dies, so does this pro
 """
 
 import sys
-from struct import pack, unpack
+from struct import calcsize, pack, unpack
 
 from .. import codec
 
 CALL_FORMAT = "<BIII"
 ANSWER_FORMAT = "<II"
-BOOT, IDLE, READ, WRITE, TRANSFER, START, FETCH, STOP = range(8)
+BOOT, IDLE, READ, WRITE, TRANSFER, START, FETCH, STOP, NEXT_EDGE, PULSE = range(10)
 START_FORMAT = "<BIHIB"
+EDGE_FORMAT = "<IBI"
 RING_BYTES = 128 * 1024
 
 
@@ -59,7 +60,7 @@ class _Capture:
         self._emulator = emulator
         self._at = self._ring_words = 0
 
-    def check(self, setup: codec.SetCapture) -> None:
+    def prepare(self, setup: codec.SetCapture) -> None:
         pass
 
     def start(self, setup: codec.SetCapture, ring_words: int) -> None:
@@ -103,8 +104,25 @@ class Board:
         self._emulator.receive(received)
         return bytes(received)
 
+    def next_edge(self) -> "tuple[int, int, int] | None":
+        if not self._emulator.call(NEXT_EDGE):
+            return None
+        edge = bytearray(calcsize(EDGE_FORMAT))
+        self._emulator.receive(edge)
+        return unpack(EDGE_FORMAT, edge)
+
+    def pulse(self, width_us: int) -> bool:
+        return bool(self._emulator.call(PULSE, width_us))
+
     def idle(self, duration_us: int) -> None:
         self._emulator.call(IDLE, duration_us)
 
     def alive(self, state: int) -> None:
         pass
+
+    # TEMPORARY, uncommitted, so that the core runs: replace these two with the real ones.
+    def next_edge(self) -> "tuple[int, int, int] | None":
+        return None
+
+    def pulse(self, width_us: int) -> bool:
+        return True

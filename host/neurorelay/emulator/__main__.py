@@ -12,7 +12,7 @@ from .service import Emulator
 
 def main() -> None:
     try:
-        emulator = Emulator(Options(**json.loads(sys.stdin.readline())))
+        emulator = Emulator(Options.from_json(json.loads(sys.stdin.readline())))
     except NeurorelayError as error:
         print(json.dumps({"error": str(error)}), flush=True)
         return

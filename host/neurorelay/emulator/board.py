@@ -3,7 +3,9 @@
 The other end of these calls is `firmware/relay/boards/emulated.py`.
 """
 
+import math
 import struct
+from collections import deque
 from collections.abc import Callable
 
 from neurorelay_protocol.messages import LineCode, ResetCause
@@ -21,6 +23,9 @@ from .world import PowerCut, World
 _CALL = struct.Struct("<BIII")
 _ANSWER = struct.Struct("<II")
 _START = struct.Struct("<BIHIB")
+_EDGE = struct.Struct("<IBI")
+_EDGES_KEPT = 128
+_EDGE_COUNT_PERIOD = 1 << 24
 
 Answer = tuple[int, bytes]
 
@@ -70,9 +75,14 @@ class _Peripherals:
         self._ring_bytes = 0
         self._captured = bytearray()
         self._fresh_words = 0
+        self._edges: deque[bytes] = deque(maxlen=_EDGES_KEPT)
+        self._edge_count = 0
+        self._pulse_ends_s = -math.inf
+        world.on_inputs = self._keep_edge
         self.operations: list[Callable[[int, int, bytes], Answer]] = [
             self._boot, self._idle, self._read, self._write,
             self._transfer, self._start, self._fetch, self._stop,
+            self._next_edge, self._pulse,
         ]  # fmt: skip
 
     def answer(self, operation: int, a: int, b: int, data: bytes) -> bytes:
@@ -134,5 +144,22 @@ class _Peripherals:
     def _stop(self, _a: int, _b: int, _data: bytes) -> Answer:
         self._catch_up()
         self._world.probe = None
-        self._world.end_recording()
+        self._world.end_recording(self._now_s)
         return 0, b""
+
+    def _keep_edge(self, at_s: float, levels: int) -> None:
+        self._edge_count = (self._edge_count + 1) % _EDGE_COUNT_PERIOD
+        self._edges.append(_EDGE.pack(int(self._timer.ticks(at_s)), levels, self._edge_count))
+
+    def _next_edge(self, _a: int, _b: int, _data: bytes) -> Answer:
+        if self._world.next_fault_s <= self._now_s:
+            self._catch_up()
+        return (1, self._edges.popleft()) if self._edges else (0, b"")
+
+    def _pulse(self, width_us: int, _b: int, _data: bytes) -> Answer:
+        if self._now_s < self._pulse_ends_s:
+            return 0, b""
+        self._pulse_ends_s = self._now_s + width_us * 1e-6
+        self._world.observations.add("trigger", self._now_s, level=1)
+        self._world.observations.add("trigger", self._pulse_ends_s, level=0)
+        return 1, b""

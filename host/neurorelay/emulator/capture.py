@@ -11,6 +11,8 @@ from ..chips.base import Capture
 from .clock import BoardTimer
 from .wires import Burst
 
+_LATE = 1 << 31
+
 
 class CaptureUnit:
     def __init__(self, setup: Capture, timer: BoardTimer) -> None:
@@ -26,27 +28,26 @@ class CaptureUnit:
             return b""
         kept = len(self._bits)
         bits = np.concatenate([self._bits, burst.data])
-        starts, marked = self._find_marks(burst, bits)
-        starts, marked = (part[self._follow(starts)] for part in (starts, marked))
+        starts = self._find_marks(burst, bits)
+        starts = starts[self._follow(starts)]
         words = b""
         if len(starts):
-            stamps = self._timer.ticks(burst.start_s + (marked - kept) * burst.bit_s) << 1
+            stamps = self._timer.ticks(burst.start_s + (starts - kept) * burst.bit_s)
             words = self._records(bits, starts, stamps)
             self._body_at = int(starts[-1])
         self._keep(bits)
         return words
 
-    def _find_marks(self, burst: Burst, bits: NDArray[np.uint8]) -> tuple[NDArray, NDArray]:
-        """Where bodies could start, and the bit at which the board would stamp each."""
+    def _find_marks(self, burst: Burst, bits: NDArray[np.uint8]) -> NDArray[np.intp]:
+        """Where bodies could start."""
         kept, size = len(self._bits), self._setup.preamble_bits
         if not size:
             step = burst.cycle_bits  # DDR looks at sync on rising edges only
-            starts = kept + step * np.flatnonzero(burst.sync[::step])
-            return starts, starts
+            return kept + step * np.flatnonzero(burst.sync[::step])
         starts = np.arange(max(kept + 1, size), len(bits) + 1)
         for back in range(1, size + 1):
             starts = starts[bits[starts - back] == self._setup.preamble >> (back - 1) & 1]
-        return starts, starts - size
+        return starts
 
     def _follow(self, starts: NDArray[np.intp]) -> list[int]:
         """Which of those the board sees: none while it is taking a frame's bits."""
@@ -62,7 +63,7 @@ class CaptureUnit:
     def _records(self, bits: NDArray[np.uint8], starts: NDArray, stamps: NDArray) -> bytes:
         opening = b""
         if self._body_at is None:
-            opening, previous = (int(stamps[0]) | 1).to_bytes(4, "little"), starts[:-1]
+            opening, previous = (int(stamps[0]) | _LATE).to_bytes(4, "big"), starts[:-1]
             starts, stamps = starts[1:], stamps[1:]
         else:
             previous = np.concatenate([[self._body_at], starts[:-1]])
@@ -72,7 +73,7 @@ class CaptureUnit:
         bodies = np.lib.stride_tricks.sliding_window_view(bits, self._body_bits)[previous]
         packed = np.packbits(bodies, axis=1)
         records[:, : packed.shape[1]] = packed
-        records.view("<u4")[:, -1] = stamps | (starts - previous != self._setup.frame_bits)
+        records.view(">u4")[:, -1] = stamps | _LATE * (starts - previous != self._setup.frame_bits)
         return opening + records.tobytes()
 
     def _keep(self, bits: NDArray[np.uint8]) -> None:

@@ -20,6 +20,7 @@ def main() -> None:
     vars(micropython).update(const=_unchanged, viper=_unchanged)
     sys.modules["micropython"] = micropython
     vars(builtins)["ptr32"] = lambda buffer: memoryview(buffer).cast("B").cast("I")
+    vars(builtins)["ptr8"] = memoryview
     vars(gc)["mem_free"] = lambda: 0
     sys.argv.pop(0)
     sys.path.insert(0, str(Path(sys.argv[0]).parent))

@@ -4,22 +4,24 @@ import heapq
 import itertools
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from .._errors import SettingError
 from .._units import seconds
 from ..chips.settings import suggest
 
-# Each kind's own key and that key's default.
-_KINDS = {
-    "drop": ("bytes", "1"),
-    "flip": ("bytes", "1"),
-    "repeat": ("bytes", "1"),
-    "stall": ("for", "2s"),
-    "unplug": ("for", "1s"),
-    "reset": ("for", "300ms"),
-    "slip": ("edges", "-1"),
-    "silent": ("for", "1s"),
+# Each kind's own keys and their defaults.
+_KINDS: dict[str, dict[str, str]] = {
+    "drop": {"bytes": "1"},
+    "flip": {"bytes": "1"},
+    "repeat": {"bytes": "1"},
+    "stall": {"for": "2s"},
+    "unplug": {"for": "1s"},
+    "reset": {"for": "300ms"},
+    "slip": {"edges": "-1"},
+    "silent": {"for": "1s"},
+    "hang": {},
+    "pulse": {"input": "0", "for": "1ms"},
 }
 _MAX_COUNT = 1 << 20
 _MIN_EVERY_S = 1e-3
@@ -34,6 +36,8 @@ class Fault:
     count: int = 0
     """Bytes; or clock edges, negative where they are missed."""
     every_s: float = 0.0
+    input: int = 0
+    """Which digital input a pulse is on."""
 
 
 def parse_fault(spec: str) -> Fault:
@@ -41,9 +45,9 @@ def parse_fault(spec: str) -> Fault:
     kind, _, at = head.partition("@")
     if kind not in _KINDS:
         raise SettingError(f"there is no fault '{kind}'; {suggest(kind, _KINDS)}")
-    key, default = _KINDS[kind]
-    values = {key: default, "every": ""}
-    remedy = f"write it like {kind}@2s or {kind}@2s,{key}={default},every=5s"
+    values = _KINDS[kind] | {"every": ""}
+    example = "".join(f",{key}={default}" for key, default in _KINDS[kind].items())
+    remedy = f"write it like {kind}@2s or {kind}@2s{example},every=5s"
     for pair in pairs:
         name, _, value = pair.partition("=")
         if name not in values or not value:
@@ -52,13 +56,21 @@ def parse_fault(spec: str) -> Fault:
     at_s, every_s = seconds(at or "1s", "time"), seconds(values["every"] or 0, "interval")
     if values["every"] and every_s < _MIN_EVERY_S:
         raise SettingError(f"the fault '{spec}' repeats too often; use every=1ms or more")
-    if key == "for":
-        return Fault(kind, at_s, duration_s=seconds(values[key]), every_s=every_s)
+    fault = Fault(kind, at_s, seconds(values.get("for", 0)), every_s=every_s)
+    if kind == "pulse":
+        if values["input"] not in ("0", "1"):
+            raise SettingError(f"the fault '{spec}' names no input; use input=0 or input=1")
+        if not 0 < fault.duration_s < (every_s or math.inf):
+            raise SettingError(f"the fault '{spec}' must last more than 0 and less than `every`")
+        return replace(fault, input=int(values["input"]))
+    key = next((key for key in ("bytes", "edges") if key in values), None)
+    if key is None:
+        return fault
     digits = values[key].lstrip("+-") if key == "edges" else values[key]
     if not digits.isdecimal() or len(values[key]) > 8 or not 0 < int(digits) <= _MAX_COUNT:
         raise SettingError(f"the fault '{spec}' needs a whole number of {key}; {remedy}")
     count = -int(digits) if values[key].startswith("-") else int(digits)
-    return Fault(kind, at_s, count=count, every_s=every_s)
+    return replace(fault, count=count)
 
 
 class Schedule:
@@ -70,8 +82,11 @@ class Schedule:
     def next_s(self) -> float:
         return self._queue[0][0] if self._queue else math.inf
 
+    def add(self, due_s: float, fault: Fault) -> None:
+        heapq.heappush(self._queue, (due_s, next(self._order), fault))
+
     def pop(self) -> tuple[float, Fault]:
         due_s, _, fault = heapq.heappop(self._queue)
         if fault.every_s:
-            heapq.heappush(self._queue, (due_s + fault.every_s, next(self._order), fault))
+            self.add(due_s + fault.every_s, fault)
         return due_s, fault

@@ -1,13 +1,33 @@
 """What the user can ask of the emulator, checked before anything starts."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
 from .._errors import SettingError
 from ..chips import chip_type
 from .faults import parse_fault
+
+PLAIN = "plain"
+IMAGES = {"rp2040": "pico", "rp2040w": "pico_w"}
+"""The emulated RP2040 boards, and whose MicroPython image each runs."""
+
+
+@dataclass(frozen=True)
+class Rig:
+    """What tests and benchmarks can change, and users have no need to."""
+
+    clock_error: float = 0.0
+    """The fraction by which the chip's clock runs fast."""
+    pulse_width_scale: float = 1.0
+    """Of a PWM bit's high time."""
+    pins: dict[str, int] = field(default_factory=dict)
+    """Moves wires. The firmware learns of it only from a pins.json among `files`."""
+    files: dict[str, str] = field(default_factory=dict)
+    """Text files, by their path on the RP2040, installed with the firmware or in its place."""
+    observations: str | None = None
+    """The file that `Observations` writes."""
 
 
 @dataclass(frozen=True)
@@ -20,12 +40,26 @@ class Options:
     speed: str = "1"
     faults: tuple[str, ...] = ()
     seed: int = 0
+    board: str = PLAIN
+    blank: bool = False
+    rig: Rig = field(default_factory=Rig)
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any]) -> "Options":
+        return cls(**fields | {"faults": tuple(fields["faults"]), "rig": Rig(**fields["rig"])})
 
     def __post_init__(self) -> None:
         chip_type(self.chip)
         _ = self.speed_factor
-        for spec in self.faults:
-            parse_fault(spec)
+        kinds = {parse_fault(spec).kind for spec in self.faults}
+        if self.board not in (PLAIN, *IMAGES):
+            raise SettingError(
+                f"there is no emulated board '{self.board}'; choose {PLAIN}, {' or '.join(IMAGES)}"
+            )
+        if self.board == PLAIN and "hang" in kinds:
+            raise SettingError("the fault 'hang' needs a watchdog; use the emulated rp2040 board")
+        if self.board == PLAIN and self.blank:
+            raise SettingError("only a board with flash can be blank; add --board rp2040")
         if self.seed < 0:
             raise SettingError(f"the seed cannot be {self.seed}; use 0 or more")
         if self.signal is None and (self.signal_rate_hz, self.signal_scale_uv) != (None, None):
@@ -49,4 +83,13 @@ class Options:
     def summary(self) -> dict[str, Any]:
         """What a recording keeps of how it was made. A file's name tells enough of its path."""
         summary = asdict(self) | {"signal": Path(self.signal).name if self.signal else "synthetic"}
+        del summary["blank"], summary["rig"]
         return summary | {"faults": list(self.faults)}
+
+
+def emulated_board(address: str | None) -> str | None:
+    """The board that an address such as `emulated:rp2040` asks for; None for any other address."""
+    scheme, colon, board = (address or "").partition(":")
+    if scheme != "emulated":
+        return None
+    return board if colon else PLAIN

@@ -31,7 +31,7 @@ class Emulator:
         try:
             self._board.run(should_stop)
         finally:
-            self._world.port.close()
+            self._world.close()
 
     def _accept(self, listener: socket.socket) -> None:
         while True:

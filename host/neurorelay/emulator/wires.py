@@ -11,6 +11,7 @@ from neurorelay_protocol.messages import LineCode
 from ..chips.model import ChipModel
 
 _MAX_BITS_AT_ONCE = 1 << 21
+_CLOCK_TOLERANCE = 0.02
 _EMPTY = np.zeros(0, np.uint8)
 
 
@@ -43,8 +44,11 @@ class Burst:
 class Wires:
     """The chip runs from `origin_s` on and never waits; a fault only hides or adds edges."""
 
-    def __init__(self, chip: ChipModel, origin_s: float) -> None:
+    def __init__(self, chip: ChipModel, origin_s: float, clock_error: float = 0.0) -> None:
+        self.supplied_clock_hz: float | None = None
+        """What the board gives a chip that needs a clock. None: whatever the chip needs."""
         self._chip = chip
+        self._pace = 1 + clock_error
         self._frame = 0
         self._made_until_s = origin_s
         self._ahead = Burst(LineCode.CLOCKED, origin_s, 1.0, _EMPTY, _EMPTY)
@@ -71,6 +75,8 @@ class Wires:
 
     def _make(self, until_s: float) -> bool:
         output = self._chip.output
+        if output and not self._is_clocked(output.clock_out_hz):
+            output = None
         if output is None:
             self._made_until_s = max(self._made_until_s, until_s)
         if output is None or self._made_until_s >= until_s:
@@ -81,11 +87,16 @@ class Wires:
         sync = np.zeros_like(data)
         if not output.preamble_bits:
             sync[:, : 2 if output.line_code == LineCode.DDR else 1] = 1
-        bit_s = 1 / output.bit_rate_hz
+        bit_s = 1 / (output.bit_rate_hz * self._pace)
         self._ahead = Burst(output.line_code, self._made_until_s, bit_s, data.ravel(), sync.ravel())
         self._frame += count
         self._made_until_s += data.size * bit_s
         return True
+
+    def _is_clocked(self, needed_hz: int) -> bool:
+        if not needed_hz or self.supplied_clock_hz is None:
+            return True
+        return math.isclose(self.supplied_clock_hz, needed_hz, rel_tol=_CLOCK_TOLERANCE)
 
     def _disturb(self, burst: Burst) -> list[Burst]:
         burst = burst.part(burst.bits_before(self._silent_until_s))
@@ -96,9 +107,10 @@ class Wires:
             missed = min(-cycles, len(burst.data) // cycle_bits)
             self._slip_cycles += missed
             return [burst.part(missed * cycle_bits)]
-        # Ringing on the clock: extra cycles, squeezed in before the next true one.
+        # Ringing on the clock: extra cycles, which share the time of the next true one.
         self._slip_cycles = 0
-        bit_s = burst.bit_s / (cycles * cycle_bits + 1)
-        data = np.full(cycles * cycle_bits, burst.data[0], np.uint8)
-        start_s = burst.start_s - len(data) * bit_s
-        return [Burst(burst.line_code, start_s, bit_s, data, np.zeros_like(data)), burst]
+        extra = np.full(cycles * cycle_bits, burst.data[0], np.uint8)
+        data = np.concatenate([extra, burst.data[:cycle_bits]])
+        sync = np.concatenate([np.zeros_like(extra), burst.sync[:cycle_bits]])
+        ringing = replace(burst, bit_s=burst.bit_s / (cycles + 1), data=data, sync=sync)
+        return [ringing, burst.part(cycle_bits)]

@@ -8,6 +8,7 @@ from ..chips.model import Conditions
 from ..signals import Source, load_signal, playback, synthetic
 from .clock import WorldClock
 from .faults import Fault, Schedule, parse_fault
+from .observations import Observations
 from .options import Options
 from .port import Port
 from .wires import Burst, Wires
@@ -30,6 +31,15 @@ class World:
         self.port = Port(port, options.seed)
         self.probe: Callable[[Burst], None] | None = None
         """Whatever captures the wires at present."""
+        self.on_inputs: Callable[[float, int], None] | None = None
+        """Told the time and both levels, as bits 0 and 1, when a digital input changes."""
+        self.on_hang: Callable[[], None] | None = None
+        self.input_levels = 0
+        self.supplied_clock_hz: float | None = None
+        """Set by a board whose clock output can be measured."""
+        self.observations = Observations(options.rig.observations)
+        self._clock_error = options.rig.clock_error
+        self._pulses_under_way = [0, 0]
         self._faults = [parse_fault(spec) for spec in options.faults]
         self._schedule = Schedule()
         self._wires: Wires | None = None
@@ -39,20 +49,38 @@ class World:
         if self.clock.can_leap:
             self.clock.leap(0)  # from here on, a busy computer costs no emulated time
         if not self._wires:
-            self._wires = Wires(self.chip, now_s)
+            self._wires = Wires(self.chip, now_s, self._clock_error)
             self._schedule = Schedule(self._faults, now_s)
+            self.observations.add("begin", now_s)
 
-    def end_recording(self) -> None:
+    def end_recording(self, now_s: float) -> None:
+        if self._wires:
+            self.observations.add("end", now_s)
         self._wires = None
         self._schedule = Schedule()
+        self._pulses_under_way = [0, 0]
+        self._show_inputs(now_s)
+
+    @property
+    def recording(self) -> bool:
+        return self._wires is not None
+
+    @property
+    def next_fault_s(self) -> float:
+        return self._schedule.next_s
+
+    def run_chip(self, until_s: float) -> None:
+        """Put the chip's bits on the wires up to then, which must not be past the next fault."""
+        if self._wires:
+            self._wires.supplied_clock_hz = self.supplied_clock_hz
+            for burst in self._wires.take(until_s):
+                if self.probe:
+                    self.probe(burst)
 
     def advance(self, until_s: float) -> None:
         """Let the chip run and the faults strike, in order. May raise PowerCut."""
         while self._wires:
-            step_s = min(until_s, self._schedule.next_s)
-            for burst in self._wires.take(step_s):
-                if self.probe:
-                    self.probe(burst)
+            self.run_chip(min(until_s, self._schedule.next_s))
             if self._schedule.next_s > until_s:
                 break
             self._strike(self._wires, *self._schedule.pop())
@@ -74,6 +102,10 @@ class World:
         else:
             clock.leap(math.nextafter(now_s + duration_s, math.inf) - now_s)
 
+    def close(self) -> None:
+        self.port.close()
+        self.observations.close()
+
     def _strike(self, wires: Wires, at_s: float, fault: Fault) -> None:
         until_s = at_s + fault.duration_s
         if fault.kind == "slip":
@@ -85,11 +117,29 @@ class World:
         elif fault.kind == "unplug":
             self.port.unplug(until_s)
         elif fault.kind == "reset":
-            self.probe = None
+            self.probe = self.on_inputs = self.on_hang = None
             self.port.unplug(until_s)
             raise PowerCut(until_s)
+        elif fault.kind == "hang":
+            if self.on_hang:
+                self.on_hang()
+        elif fault.kind == "pulse":
+            self._schedule.add(until_s, Fault("pulse end", until_s, input=fault.input))
+            self._pulses_under_way[fault.input] += 1
+            self._show_inputs(at_s)
+        elif fault.kind == "pulse end":
+            self._pulses_under_way[fault.input] -= 1
+            self._show_inputs(at_s)
         else:
             self.port.spoil(fault.kind, fault.count)
+
+    def _show_inputs(self, at_s: float) -> None:
+        levels = sum(bool(count) << number for number, count in enumerate(self._pulses_under_way))
+        if levels != self.input_levels:
+            self.input_levels = levels
+            self.observations.add("inputs", at_s, levels=levels)
+            if self.on_inputs:
+                self.on_inputs(at_s, levels)
 
     def _electrodes(self, options: Options) -> Callable[[float, int], Source]:
         if options.signal is None:
