@@ -12,17 +12,18 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from neurorelay_protocol.messages import State, Stream
+from neurorelay_protocol.messages import MAX_TRIGGER_US, State, Stream
 
 from ._acquisition import Acquisition, RunStart
 from ._connection import Connection
 from ._errors import BoardError, SettingError
 from ._recorder import Progress, Recorder
+from ._session import reset_cause
 from ._units import Duration, seconds
 from .chips import chip_type
 from .chips.settings import suggest
 from .emulator.launcher import LaunchedEmulator
-from .emulator.options import Options
+from .emulator.options import PLAIN, Options, emulated_board
 from .links import only_attached_board
 from .recording import Recording
 
@@ -36,7 +37,7 @@ class Chunk:
     start: int
     """The index of the first. Lost samples count, so it is a time."""
     samples_uv: NDArray[np.float32]
-    """(samples, channels)"""
+    """(samples, channels); empty in a last chunk that only tells of a loss."""
     lost_before: int
     """How many samples are missing between the previous chunk and this one."""
 
@@ -56,6 +57,7 @@ def connect(
 ) -> "Board":
     """Open a board and check its chip. The arguments from `signal` on are for `emulated`."""
     driver = chip_type(chip)(settings)
+    emulated = emulated_board(address)
     options = Options(
         driver.name,
         None if signal is None else os.fspath(signal),
@@ -65,10 +67,11 @@ def connect(
         f"{speed:g}" if isinstance(speed, float) else str(speed),
         (faults,) if isinstance(faults, str) else tuple(faults),
         int(seed),
+        PLAIN if emulated is None else emulated,
     )
     with contextlib.ExitStack() as opened:
         emulator = None
-        if address == "emulated":
+        if emulated:
             emulator = opened.enter_context(contextlib.closing(LaunchedEmulator(options)))
             address = emulator.address
         elif options != Options(driver.name):
@@ -129,6 +132,8 @@ class Board:
             "serial": hello.serial,
             "firmware": hello.firmware,
             "runtime": hello.runtime,
+            "reset_cause": reset_cause(hello),
+            "reset_detail": hello.reset_detail,
             "state": State(status.state).name.lower(),
             "frames": status.frames,
             "lost_frames": {key[5:]: status[key] for key in status if key.startswith("lost_")},
@@ -140,7 +145,7 @@ class Board:
         """Change these settings, keep the others, and undo direct writes to the registers."""
         self._require_idle()
         connection = self._connection
-        connection.chip = type(connection.chip)(connection.chip.settings | settings)
+        connection.chip = connection.chip.changed(settings)
         connection.raw_registers.clear()
         connection.set_up()
 
@@ -168,6 +173,13 @@ class Board:
         with self._working():
             Recorder(self._connection, acquisition, Path(path), stored, progress).run()
         return Recording(path)
+
+    def trigger(self, width: Duration = "1ms") -> None:
+        """Give one pulse on the trigger output, from any thread. A recording keeps it."""
+        width_us = round(seconds(width, "width") * 1e6)
+        if not 0 < width_us <= MAX_TRIGGER_US:
+            raise SettingError(f"a pulse cannot last {width}; give from 1us to 1s")
+        self._connection.session.act("trigger", width_us=width_us)
 
     def stop(self) -> None:
         """End the present `record` or `stream` in order. Safe from any thread or signal handler."""
@@ -211,6 +223,8 @@ class Board:
                         chip.decode_uv(frames, samples_uv)
                         yield Chunk(start, samples_uv, start - end)
                         end = start + len(frames)
+        if (samples := acquisition.ending.samples) > end:
+            yield Chunk(samples, np.empty((0, len(chip.channels)), np.float32), samples - end)
         if acquisition.abandoned:
             raise BoardError(f"no data came until the duration ran out ({acquisition.trouble})")
 
@@ -239,8 +253,8 @@ class Registers(Mapping[str, int]):
         if not 0 <= value <= 0xFFFF_FFFF:
             raise SettingError(f"{value} does not fit a register; give 0 to 0xFFFFFFFF")
         # The settings follow, or the samples would be read at the wrong scale.
-        changed = type(chip)(chip.settings | chip.settings_from(name, value))
-        if changed.settings != chip.settings:
+        changed = chip.changed(chip.settings_from(name, value))
+        if name in chip.register_values():
             self._board._require_idle()
         connection.write_registers({name: int(value)})
         connection.chip = changed

@@ -119,10 +119,3 @@ class Board:
 
     def alive(self, state: int) -> None:
         pass
-
-    # TEMPORARY, uncommitted, so that the core runs: replace these two with the real ones.
-    def next_edge(self) -> "tuple[int, int, int] | None":
-        return None
-
-    def pulse(self, width_us: int) -> bool:
-        return True

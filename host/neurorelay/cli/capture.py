@@ -79,9 +79,16 @@ def emulate(
     faults: opt.Faults = None,
     seed: opt.Seed = 0,
     port: Annotated[int, Option(help="The TCP port on this computer. Left out: a free one.")] = 0,
+    board: Annotated[
+        str,
+        Option(metavar="KIND", help="plain; or rp2040 or rp2040w, for the real MicroPython image."),
+    ] = "plain",
+    blank: Annotated[
+        bool, Option("--blank", help="An RP2040 with MicroPython and nothing installed.")
+    ] = False,
 ) -> None:
     """Run an emulated board and chip until stopped. The first line printed is its address."""
-    from ..emulator.options import Options
+    from ..emulator.options import Options, emulated_board
     from ..emulator.service import Emulator
 
     file = None if signal is None else str(signal)
@@ -94,6 +101,8 @@ def emulate(
         speed,
         tuple(faults or ()),
         seed,
+        emulated_board(board) or board,
+        blank,
     )
     stopping = threading.Event()
     emulator = Emulator(options, port)

@@ -51,6 +51,9 @@ class EmulatedBoard:
             except PowerCut as cut:
                 back_s = cut.until_s
 
+    def close(self) -> None:
+        """The firmware's process ends with `run`."""
+
     def _run_firmware(self, should_stop: Callable[[], bool]) -> None:
         firmware = Child([*self._interpreter.command, str(firmware_folder() / "main.py")])
         peripherals = _Peripherals(self._world)

@@ -31,6 +31,10 @@ class WorldClock:
         """Move on at once, and stand still until the next leap or `flow`."""
         self._anchor = (self.now_s + duration_s, None)
 
+    def hold_at(self, time_s: float) -> None:
+        """For a board that keeps the time itself."""
+        self._anchor = (time_s, None)
+
     def flow(self) -> None:
         if self._anchor[1] is None:
             self._anchor = (self._anchor[0], time.monotonic())

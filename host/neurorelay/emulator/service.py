@@ -5,19 +5,40 @@ import socket
 import struct
 import threading
 from collections.abc import Callable
+from typing import Protocol
 
 from .board import EmulatedBoard
-from .options import Options
+from .options import IMAGES, PLAIN, Options
 from .port import listen
 from .world import World
+
+
+class _Board(Protocol):
+    def run(self, should_stop: Callable[[], bool]) -> None: ...
+    def close(self) -> None: ...
+
+
+def _build_board(world: World, options: Options) -> _Board:
+    if options.board == PLAIN:
+        return EmulatedBoard(world)
+    from .rp2040.board import Rp2040Board
+    from .rp2040.contents import flash_contents
+    from .rp2040.tools import find_tools
+
+    tools = find_tools(IMAGES[options.board])
+    return Rp2040Board(world, options, tools, flash_contents(options, tools))
 
 
 class Emulator:
     def __init__(self, options: Options, port: int = 0) -> None:
         self._world = World(options, port)
-        self._board = EmulatedBoard(self._world)
+        try:
+            self._board = _build_board(self._world, options)
+        except BaseException:
+            self._world.close()
+            raise
         self.address = f"socket://127.0.0.1:{self._world.port.number}"
-        if options.speed_factor != 1:
+        if options.speed_factor != 1 or options.board != PLAIN:
             # The host's own clock means nothing in emulated time, so it gets a stand-in.
             listener = listen()
             self.address += f"?clock={listener.getsockname()[1]}"
@@ -31,6 +52,7 @@ class Emulator:
         try:
             self._board.run(should_stop)
         finally:
+            self._board.close()
             self._world.close()
 
     def _accept(self, listener: socket.socket) -> None:

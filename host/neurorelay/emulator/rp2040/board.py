@@ -1,0 +1,149 @@
+"""The emulated RP2040 board: runs the processor and the world in turns, a slice of time each."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from ..options import IMAGES, Options
+from ..world import PowerCut, World
+from .circuit import Circuit
+from .processor import CYCLES_PER_S, Processor, Report, Stimulus
+from .tools import Tools
+from .waveform import Waveform
+from .wiring import Wiring
+
+_SLICE_S = 1e-3
+_IDLE_SLICE_S = 4e-3
+_CYCLE_COUNT_EVERY_S = 0.01
+_MAX_UNSENT_BYTES = 4096
+_MAX_LAG_S = 0.02  # time lost while busy is not made up for
+_CAPTURE_MACHINE = (0, 0)  # PIO0's state machine 0
+
+
+class Rp2040Board:
+    def __init__(self, world: World, options: Options, tools: Tools, flash: bytes) -> None:
+        self._world = world
+        self._wiring = Wiring(IMAGES[options.board], options.rig.pins)
+        self._waveform = Waveform(self._wiring, options.rig.pulse_width_scale)
+        self._speed = options.speed_factor
+        self._processor = Processor(tools, flash, self._wiring)
+        self._now = self._unsent_bytes = 0
+        self._powered = True
+        self._back_s = self._counted_s = 0.0
+        self._due_real_s = time.monotonic()
+        world.clock.hold_at(0.0)
+        self._boot("power")
+
+    def run(self, should_stop: Callable[[], bool]) -> None:
+        while not should_stop():
+            try:
+                self._turn()
+            except PowerCut as cut:
+                self._powered, self._back_s = False, cut.until_s
+                self._world.supplied_clock_hz = 0.0
+
+    def read_flash(self) -> bytes:
+        return self._processor.read_flash()
+
+    def close(self) -> None:
+        self._processor.close()
+
+    @property
+    def _now_s(self) -> float:
+        return self._now / CYCLES_PER_S
+
+    def _boot(self, cause: str) -> None:
+        world = self._world
+        self._circuit = Circuit(world, self._wiring)
+        self._stimulus = Stimulus()
+        self._waveform.clear()
+        world.probe, world.on_hang = self._waveform.draw, self._hang
+        world.observations.add("boot", self._now_s, cause=cause)
+
+    def _hang(self) -> None:
+        self._stimulus.hang = True
+
+    def _turn(self) -> None:
+        world, start_s = self._world, self._now_s
+        if not self._wait_for_host():
+            return
+        if not self._powered and start_s >= self._back_s:
+            self._powered = True
+            self._processor.reset(self._now, keeps_power=False)
+            self._boot("power")
+        slice_s = _SLICE_S if world.recording else _IDLE_SLICE_S
+        until_s = min(start_s + slice_s, world.next_fault_s)
+        until = max(self._now + 1, math.ceil(until_s * CYCLES_PER_S))
+        world.run_chip(until_s)
+        if self._powered:
+            self._take(self._processor.run(until, self._waveform.take(until_s), *self._gather()))
+        else:
+            self._move_to(until)
+        flat_out = math.isinf(self._speed) and world.recording and world.port.connected
+        if not flat_out:
+            self._due_real_s += world.clock.real_s(self._now_s - start_s)
+        world.advance(self._now_s)
+
+    def _wait_for_host(self) -> bool:
+        """Emulated time runs no faster than was asked, and waits for a host that is behind."""
+        port, real_s = self._world.port, time.monotonic()
+        self._due_real_s = max(self._due_real_s, real_s - _MAX_LAG_S)
+        ahead_s = min(max(0.0, self._due_real_s - real_s), 0.05)
+        was_connected = port.connected
+        port.serve(self._now_s, 0.05 if port.backed_up else ahead_s)
+        if port.backed_up:
+            return False
+        news = port.has_input or port.connected != was_connected
+        if news and not self._world.recording:
+            self._due_real_s = real_s
+        return news or time.monotonic() >= self._due_real_s
+
+    def _gather(self) -> tuple[Stimulus, bytes]:
+        world, port = self._world, self._world.port
+        high = [f"input_{number}" for number in (0, 1) if world.input_levels >> number & 1]
+        stimulus = replace(
+            self._stimulus,
+            inputs=self._wiring.mask(*high),
+            open=port.connected,
+            reading=port.connected and self._now_s >= port.stalled_until_s,
+        )
+        self._stimulus = Stimulus()
+        return stimulus, port.read(max(0, _MAX_UNSENT_BYTES - self._unsent_bytes))
+
+    def _move_to(self, now: int) -> None:
+        self._now = now
+        self._world.clock.hold_at(self._now_s)
+
+    def _take(self, report: Report) -> None:
+        world = self._world
+        self._move_to(report.now)  # first: the host must not read bytes from its future
+        self._unsent_bytes = report.unsent_bytes
+        if report.to_host:
+            world.port.write(report.to_host, self._now_s)
+        self._circuit.measure_clock(report)
+        if self._now_s - self._counted_s >= _CYCLE_COUNT_EVERY_S:
+            self._counted_s = self._now_s
+            busy, asleep = report.busy_cycles, report.asleep_cycles
+            world.observations.add("cycles", self._now_s, busy=busy, asleep=asleep)
+        for cycle, kind, *details in report.events:
+            self._handle(cycle / CYCLES_PER_S, kind, details)
+
+    def _handle(self, time_s: float, kind: str, details: list[Any]) -> None:
+        world = self._world
+        if kind == "pins":
+            self._circuit.set_pins(time_s, *details)
+        elif kind == "spi":
+            self._stimulus.spi.append((details[0], self._circuit.exchange(*details)))
+        elif kind == "reset":
+            world.port.unplug(time_s)
+            self._processor.reset(self._now, keeps_power=True)
+            self._boot("watchdog")
+        elif kind == "machine" and tuple(details[:2]) == _CAPTURE_MACHINE:
+            if details[2]:
+                world.begin_recording(time_s)
+            else:
+                world.end_recording(time_s)
+                self._waveform.clear()
+                self._stimulus.rest = True

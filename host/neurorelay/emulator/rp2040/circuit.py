@@ -1,0 +1,51 @@
+"""What is wired to the RP2040's outputs: the chip's SPI port and clock input, and the probes."""
+
+from ..world import World
+from .processor import CYCLES_PER_S, Report
+from .wiring import Wiring
+
+_PROBED = ("trigger", "led")
+_MEASURED_RISES = 8
+
+
+class Circuit:
+    """The state of one boot."""
+
+    def __init__(self, world: World, wiring: Wiring) -> None:
+        self._world = world
+        self._wiring = wiring
+        self._levels = 0
+        self._sent = b""
+        self._rises = self._last_rise = 0
+        world.supplied_clock_hz = 0.0
+
+    def set_pins(self, time_s: float, levels: int) -> None:
+        changed, self._levels = levels ^ self._levels, levels
+        if changed & levels & self._wiring.mask("cs"):
+            if self._sent:
+                self._world.chip.deselect(self._sent)
+            self._sent = b""
+        for name in _PROBED:
+            if pin := changed & self._wiring.mask(name):
+                self._world.observations.add(name, time_s, level=int(bool(levels & pin)))
+
+    def exchange(self, block: int, word: int, mode: int, spi_pins: int) -> int:
+        """The answer to a byte on SPI. The chip hears it only where everything is set right."""
+        chip, wiring = self._world.chip, self._wiring
+        connected = block == wiring.spi_block and not wiring.mask("sck", "mosi") & ~spi_pins
+        if not connected or self._levels & wiring.mask("cs") or mode != chip.spi_mode:
+            return 0
+        answer = chip.reply(self._sent)
+        self._sent += bytes([word & 0xFF])
+        return answer if spi_pins & wiring.mask("miso") else 0
+
+    def measure_clock(self, report: Report) -> None:
+        """Over several periods, since a fractional divider makes single ones uneven."""
+        rises = report.clock_rises - self._rises
+        silent_s = (report.now - report.last_clock_rise) / CYCLES_PER_S
+        if rises >= _MEASURED_RISES:
+            cycles = report.last_clock_rise - self._last_rise
+            self._world.supplied_clock_hz = rises * CYCLES_PER_S / cycles
+            self._rises, self._last_rise = report.clock_rises, report.last_clock_rise
+        if silent_s * (self._world.supplied_clock_hz or 0) > 2:
+            self._world.supplied_clock_hz = 0.0

@@ -1,0 +1,136 @@
+// One RP2040 from one reset to the next: its parts, and the order in which they take their turns.
+
+import { Clock } from './clock.mjs';
+import { Cpu } from './cpu.mjs';
+import { Dma } from './dma.mjs';
+import { FLASH_BYTES, answerCommands, trapWrites } from './flash.mjs';
+import { RP2040 } from './library.mjs';
+import { Pins } from './pins.mjs';
+import { Pio } from './pio.mjs';
+import { addMissingRegisters, attachSpi, startTimerNearItsWrap } from './system.mjs';
+import { UsbHost } from './usb.mjs';
+import { Waveform } from './waveform.mjs';
+
+const FLASH_START = 0x10000000;
+const WATCHDOG = 0x40058;
+// The processor runs this far ahead of PIO and DMA at most, and only while it touches no register.
+const STRETCH_CYCLES = 250;
+const SILENT = { debug() {}, info() {}, warn() {}, error() {} };
+
+export class Machine {
+  constructor(board, flash, now) {
+    this.clock = new Clock(now);
+    this.events = [];
+    this.end = now;
+    this.hung = false;
+    this.busyCycles = this.asleepCycles = 0;
+    const mcu = (this.mcu = new RP2040(this.clock));
+    mcu.logger = SILENT;
+    mcu.loadBootrom(board.rom);
+    mcu.flash.set(flash);
+    mcu.core.PC = FLASH_START;
+    this.cpu = new Cpu(mcu, (cycle) => this.runPeripherals(cycle, false));
+    this.usb = new UsbHost(mcu);
+    this.replacePioAndDma(board.wiring);
+    this.attachFlash(board.uniqueId);
+    this.answerSpi = [0, 1].map((block) =>
+      attachSpi(mcu, block, (word, mode) => this.interrupt('spi', block, word, mode, this.pins.spi)),
+    );
+    startTimerNearItsWrap(mcu);
+    addMissingRegisters(mcu);
+    mcu.peripherals[WATCHDOG].onWatchdogTrigger = () => this.interrupt('reset');
+  }
+
+  replacePioAndDma(wiring) {
+    const { mcu } = this;
+    this.pins = new Pins(mcu, wiring, (...event) => this.report(...event));
+    this.waveform = new Waveform(this.pins, wiring.stream);
+    this.dma = mcu.peripherals[0x50000] = mcu.dma = new Dma(mcu);
+    mcu.pio = [0, 1].map((index) => new Pio(mcu, index, this.pins, (...which) => {
+      this.pins.machines = mcu.pio.flatMap((pio) => pio.machines).filter((sm) => sm.enabled);
+      this.interrupt('machine', ...which);
+    }));
+    [mcu.peripherals[0x50200], mcu.peripherals[0x50300]] = mcu.pio;
+    this.pins.configure();
+  }
+
+  attachFlash(uniqueId) {
+    answerCommands(this.mcu, uniqueId);
+    const writeFlash = trapWrites(this.mcu);
+    this.mcu.onBreak = (code) => {
+      const cycles = writeFlash(code);
+      if (cycles) this.cpu.cycle += cycles;
+      else this.hang(); // with no debugger a breakpoint is a hard fault, whose handler spins
+    };
+  }
+
+  get flash() {
+    return this.mcu.flash.subarray(0, FLASH_BYTES);
+  }
+
+  // What a reset by the watchdog leaves as it was.
+  inherit(earlier) {
+    const [watchdog, old] = [this, earlier].map(({ mcu }) => mcu.peripherals[WATCHDOG]);
+    watchdog.reason = old.reason;
+    watchdog.scratchData.set(old.scratchData);
+    this.mcu.sram.set(earlier.mcu.sram);
+  }
+
+  hang() {
+    this.hung = true;
+    this.cpu.limit = 0;
+  }
+
+  report(...event) {
+    this.events.push([this.clock.now, ...event]);
+  }
+
+  // For what the world must hear of before time goes on.
+  interrupt(...event) {
+    this.report(...event);
+    this.end = this.clock.now;
+    this.cpu.limit = 0;
+  }
+
+  run(end) {
+    const { clock, cpu } = this;
+    const { core } = this.mcu;
+    this.end = end;
+    while (clock.now < this.end) {
+      const start = clock.now;
+      if (core.waiting && core.interruptsUpdated && core.checkForInterrupts()) core.waiting = false;
+      const asleep = core.waiting && !this.hung && cpu.cycle <= start;
+      if (asleep || this.hung) {
+        this.runPeripherals(this.end, asleep);
+        cpu.cycle = clock.now;
+      } else {
+        cpu.run(Math.min(this.end, start + STRETCH_CYCLES));
+        this.runPeripherals(cpu.cycle, false);
+      }
+      if (asleep) this.asleepCycles += clock.now - start;
+      else this.busyCycles += clock.now - start;
+    }
+  }
+
+  // Whoever is due first goes first; within a cycle, the pins before those who read them.
+  runPeripherals(until, stopsAtWaking) {
+    const { clock, waveform, dma, pins } = this;
+    const { core } = this.mcu;
+    for (;;) {
+      const { machines } = pins;
+      let machine = null;
+      let due = Math.min(waveform.due, dma.due, clock.due);
+      for (let i = 0; i < machines.length; i++) {
+        if (machines[i].due < due) due = (machine = machines[i]).due;
+      }
+      if (due >= until || due >= this.end) break;
+      if (due > clock.now) clock.now = due;
+      if (machine) machine.step();
+      else if (due === waveform.due) waveform.step();
+      else if (due === dma.due) dma.step();
+      else clock.ring();
+      if (stopsAtWaking && !core.waiting) return;
+    }
+    clock.now = Math.max(clock.now, Math.min(until, this.end));
+  }
+}

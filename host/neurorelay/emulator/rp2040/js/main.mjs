@@ -1,0 +1,54 @@
+// Answers Python's requests, one at a time, until its input ends. The other side is ../processor.py.
+//
+//     node main.mjs FOLDER_OF_RP2040JS
+
+import { Machine } from './machine.mjs';
+import { receive, send } from './pipe.mjs';
+
+const NOTHING = Buffer.alloc(0);
+const EDGE_BYTES = 12;
+
+let board, machine;
+
+const requests = {
+  build({ romBytes, uniqueId, wiring }, bytes) {
+    board = { rom: new Uint32Array(bytes.buffer, 0, romBytes / 4), uniqueId, wiring };
+    machine = new Machine(board, bytes.subarray(romBytes), 0);
+    return [{}, NOTHING];
+  },
+
+  reset({ now, keepsPower }) {
+    const earlier = machine;
+    machine = new Machine(board, earlier.flash, now);
+    if (keepsPower) machine.inherit(earlier);
+    return [{}, NOTHING];
+  },
+
+  flash: () => [{}, machine.flash],
+
+  run({ until, edges, rest, inputs, spi, hang, open, reading }, bytes) {
+    const { pins, usb, waveform } = machine;
+    if (rest) waveform.rest();
+    if (hang) machine.hang();
+    waveform.extend(bytes, edges);
+    pins.setOutside(board.wiring.inputs, inputs);
+    for (const [block, word] of spi) machine.answerSpi[block](word);
+    usb.update(open, reading, bytes.subarray(EDGE_BYTES * edges));
+    machine.run(until);
+    const report = {
+      now: machine.clock.now,
+      events: machine.events.splice(0),
+      unsent_bytes: usb.toDevice.length,
+      busy_cycles: machine.busyCycles,
+      asleep_cycles: machine.asleepCycles,
+      clock_rises: pins.rises,
+      last_clock_rise: pins.lastRise,
+    };
+    return [report, usb.take()];
+  },
+};
+
+for (;;) {
+  const [header, bytes] = receive();
+  send(...requests[header.request](header, bytes));
+}

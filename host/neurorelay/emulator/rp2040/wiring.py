@@ -1,0 +1,21 @@
+"""Which GPIO each of the world's wires goes to, by the firmware's own table."""
+
+import runpy
+from collections.abc import Mapping
+
+from ..._errors import SettingError
+from ..._firmware import firmware_folder
+
+
+class Wiring:
+    def __init__(self, board: str, moved: Mapping[str, int]) -> None:
+        table = runpy.run_path(str(firmware_folder() / "relay" / "boards" / "pins.py"))
+        try:
+            self._gpio: dict[str, int] = table["resolve"](board, dict(moved))
+        except ValueError as error:
+            raise SettingError(str(error)) from None
+        self.spi_block: int = table["spi_block"](self._gpio["sck"])
+
+    def mask(self, *names: str) -> int:
+        """A bit for each of these pins that is on a GPIO."""
+        return sum(1 << self._gpio[name] for name in names if self._gpio[name] >= 0)
