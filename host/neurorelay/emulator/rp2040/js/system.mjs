@@ -5,7 +5,7 @@ import { CYCLES_PER_US } from './clock.mjs';
 // A real board's 32-bit microseconds wrap after 72 minutes: meet that in every test.
 const FIRST_WRAP_US = 1_500_000;
 const RANDOM_BIT = 0x1c, CHIP_RESET = 0x08, HAD_POWER_ON_RESET = 1 << 8;
-const FIFO_STATUS = 0x50, FIFO_READ = 0x58, FIFO_HAS_ROOM = 2;
+const FIFO_STATUS = 0x50, FIFO_READ = 0x58, FIFO_HAS_WORD_AND_ROOM = 3;
 
 export function startTimerNearItsWrap(mcu) {
   const { clock } = mcu;
@@ -24,10 +24,10 @@ export function addMissingRegisters(mcu) {
     offset === RANDOM_BIT ? Number(Math.random() < 0.5) : allSet;
   mcu.peripherals[0x40064].readUint32 = (offset) =>
     offset === CHIP_RESET ? HAD_POWER_ON_RESET : allSet;
-  // The other core never says anything.
+  // There is no second core, but a soft reset waits for the 0 that it sends when it restarts.
   const readSio = mcu.sio.readUint32.bind(mcu.sio);
   mcu.sio.readUint32 = (offset) =>
-    offset === FIFO_STATUS ? FIFO_HAS_ROOM : offset === FIFO_READ ? 0 : readSio(offset);
+    offset === FIFO_STATUS ? FIFO_HAS_WORD_AND_ROOM : offset === FIFO_READ ? 0 : readSio(offset);
 }
 
 // Returns the function that answers a word, which then arrives after its time on the wire.
