@@ -1,6 +1,7 @@
 """The library's `Board`, on the emulated board."""
 
 import dataclasses
+import time
 from datetime import UTC, datetime
 
 import numpy as np
@@ -134,3 +135,44 @@ def test_another_chip_is_refused_with_the_remedy(monkeypatch):
     monkeypatch.setattr("neurorelay.chips.erec64.CHIP.identity", 0x1234)
     with pytest.raises(BoardError, match=r"^the chip is not erec64: .* with --chip$"):
         neurorelay.connect("emulated", chip="erec64", ideal=True)
+
+
+def test_channels_that_are_powered_down_directly_are_not_recorded(board):
+    board.configure(channels="0-3,40")
+    board.registers["enable_a"] = 0b101
+    assert board.settings["channels"] == [0, 2, 40]
+    for _ in board.stream(0.01):
+        with pytest.raises(BoardError, match="end that first"):
+            board.registers["control"] = 0b111
+
+
+def test_a_slow_consumer_is_not_taken_for_a_silent_board(board, monkeypatch):
+    """The consumer's pause is staged by moving the clock, once all has arrived."""
+    real, pause_s = time.monotonic, []
+    monkeypatch.setattr(time, "monotonic", lambda: real() + sum(pause_s))
+    samples = 0
+    for chunk in board.stream("20s"):
+        samples += len(chunk.samples_uv)
+        while not pause_s and board.status()["state"] == "capturing":
+            pass
+        pause_s[:] = [60]
+    assert samples == 31250
+
+
+def test_a_stream_tells_of_a_loss_at_its_end(marked):
+    with neurorelay.connect(
+        "emulated", speed="max", faults="silent@1.0001s,for=1h", **marked.options
+    ) as board:
+        *_, last = board.stream("4s")
+    assert (last.start, last.lost_before, last.samples_uv.shape) == (6250, 4688, (0, 64))
+
+
+def test_stopping_while_the_board_is_away_leaves_the_outage_as_a_gap(marked, tmp_path):
+    with neurorelay.connect("emulated", faults="unplug@0.52s,for=1h", **marked.options) as board:
+        recording = board.record(
+            tmp_path / "run", progress=lambda now: now.trouble and board.stop()
+        )
+        elapsed_s = (datetime.now(UTC) - recording.start_time).total_seconds()
+    [gap] = recording.gaps
+    assert (gap.cause, gap.estimated, gap.stop) == ("link", True, recording.samples)
+    assert 0.6 < recording.duration_s < elapsed_s + gap.bound / recording.rate_hz

@@ -147,3 +147,8 @@ def test_everything_at_once(record):
         "stall@3s,for=1.6s", "reset@8s", "drop@6s,bytes=20000", "reset@16s", seconds=24,
     )  # fmt: skip
     assert {gap.cause for gap in recording.gaps} == {"link", "slip", "silent", "overrun", "reset"}
+
+
+def test_a_reset_before_the_first_block_is_a_gap_too(record):
+    [gap] = record("reset@20ms", seconds=20).gaps
+    assert (gap.cause, gap.start, gap.estimated) == ("reset", 0, True)

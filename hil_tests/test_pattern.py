@@ -32,7 +32,7 @@ def check_counters(recording, start=0):
     [
         {"line_code": "ddr", "frame_bits": 32, "clock": "board"},
         {"line_code": "clocked", "frame_bits": 333, "pattern": "random", "bit_rate_hz": 3_141_593},
-        {"line_code": "pwm", "frame_bits": 75, "preamble_bits": 32},
+        {"line_code": "pwm", "frame_bits": 75, "preamble_bits": 16},
     ],
     ids=LINE_CODES,
 )

@@ -5,6 +5,7 @@ import os
 import sys
 
 from . import VERSION, codec, wire
+from .moments import Moments
 from .ring import frame_words
 from .run import Run
 
@@ -27,6 +28,7 @@ class Refusal(Exception):
 class Commands:
     def __init__(self, board: "Board", clock: "Clock", parser: wire.CommandParser) -> None:
         self.run: Run | None = None
+        self.moments = Moments(board, clock)
         self._board = board
         self._clock = clock
         self._parser = parser
@@ -45,6 +47,7 @@ class Commands:
             codec.SET_CAPTURE: self._set_capture,
             codec.START: self._start,
             codec.STOP: self._stop,
+            codec.TRIGGER: self._trigger,
         }
 
     def state(self) -> int:
@@ -132,11 +135,21 @@ class Commands:
     def _start(self, command: codec.Start) -> None:
         if not self._setup or self.state() != codec.STATE_READY:
             raise Refusal(codec.ERROR_WRONG_STATE, "not ready: stop, or describe the capture")
-        self.run = Run(self._board.capture, self._clock, self._setup, command)
+        self.moments.forget()
+        self.run = Run(self._board.capture, self._clock, self._setup, command, self.moments.waiting)
 
     def _stop(self, command: codec.Stop) -> None:
         if self.run:
             self.run.stop()
+
+    def _trigger(self, command: codec.Trigger) -> None:
+        if not 0 < command.width_us <= codec.MAX_TRIGGER_US:
+            raise Refusal(codec.ERROR_UNSUPPORTED, "a pulse lasts from 1 us to 1 s")
+        if self.moments.is_full():
+            raise Refusal(codec.ERROR_WRONG_STATE, "the link is too far behind to record a pulse")
+        if not self._board.pulse(command.width_us):
+            raise Refusal(codec.ERROR_WRONG_STATE, "the last pulse has not ended; wait for it")
+        self.moments.add_trigger(self._clock.past_us(self._board.ticks_us()), command.width_us)
 
 
 def _error(request: int, code: int, detail: str, step: int = 0, got: bytes = b"") -> bytearray:
@@ -177,4 +190,4 @@ def _check_capture(board: "Board", setup: codec.SetCapture) -> None:
         raise ValueError("blocks are too large for this board's ring")
     if setup.block_frames * period_us > 10000000:
         raise ValueError("a block lasts 10 s at most")
-    board.capture.check(setup)
+    board.capture.prepare(setup)

@@ -40,9 +40,12 @@ class Relay:
         self._clock.now_us()
         board.alive(commands.state())
         busy = self._listen()
+        busy = commands.moments.watch() or busy
         run = commands.run
         if run and not run.ended:
             run.watch()
+        else:
+            commands.moments.forget()
         if self._sent == self._size:
             self._choose_packet()
         if self._sent < self._size:

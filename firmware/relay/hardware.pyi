@@ -14,15 +14,15 @@ class Link(Protocol):
 class Capture(Protocol):
     """Fills `ring` with records, round and round, with no help from Python.
 
-    A record is a stamp word, then a frame's bits, first bit highest in the first byte, padded
-    with zeros to whole words. The stamp is `ticks_us` at the frame's start, shifted left by one.
-    Its low bit is set where that start was not found directly behind the previous frame's bits.
+    A record is a stamp, then a frame's bits, padded with zeros; all in big-endian 32-bit words.
+    The stamp's low 30 bits are `ticks_us` at the frame's sync, or at the end of its preamble. Its
+    top bit is set where that was not found directly behind the previous frame's bits.
     """
 
     ring: bytearray
 
-    def check(self, setup: SetCapture) -> None:
-        """Raise ValueError, with the reason, where this board cannot capture that."""
+    def prepare(self, setup: SetCapture) -> None:
+        """Start the chip's clock, if asked. Raises ValueError, with the reason, to refuse."""
 
     def start(self, setup: SetCapture, ring_words: int) -> None:
         """Begin at word 0 with the next frame, and wrap after `ring_words`."""
@@ -49,6 +49,12 @@ class Board(Protocol):
 
     def transfer(self, clock_hz: int, mode: int, send: bytes, wait_us: int) -> bytes:
         """One SPI transaction with the chip, then a pause."""
+
+    def next_edge(self) -> tuple[int, int, int] | None:
+        """An unread change of the inputs: ticks, both levels, and its number modulo 2**24."""
+
+    def pulse(self, width_us: int) -> bool:
+        """Start a pulse on the trigger output, unless one is under way."""
 
     def idle(self, duration_us: int) -> None:
         """Rest that long at most; wake early when the host sends something."""

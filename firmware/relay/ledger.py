@@ -40,6 +40,9 @@ class Ledger:
         self.close_loss()
         self._add(self.frames, 0, time_us, codec.encode_end_event())
 
+    def mark(self, frame: int, time_us: int, payload: bytes) -> None:
+        self._add(frame, 0, time_us, payload)
+
     def next_event(self) -> "bytearray | None":
         if not self._unsent:
             return None

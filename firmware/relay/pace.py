@@ -27,6 +27,10 @@ class Pace:
     def frames(self, duration_us: int) -> int:
         return max(0, (duration_us * self._frames + (self._span_us >> 1)) // self._span_us)
 
+    def frames_begun(self, duration_us: int) -> int:
+        """Rounded down, also for a time before now."""
+        return duration_us * self._frames // self._span_us
+
     def duration_us(self, frames: int) -> int:
         return frames * self._span_us // self._frames
 

@@ -9,8 +9,9 @@ from .clock import TICKS_MASK
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from viper import ptr32
+    from viper import ptr8, ptr32
 
+    from .clock import Clock
     from .codec import SetCapture
     from .hardware import Capture
 
@@ -22,7 +23,10 @@ _RECORD_WORDS = const(3)
 _RING_WORDS = const(4)
 _MIN_US = const(5)
 _MAX_US = const(6)
-_SPAN_US = const(7)
+_TICKS = const(7)
+_SPAN_US = const(8)
+
+_EPOCH_US = const(300000000)  # well within a wrap of the ticks
 
 
 @micropython.viper
@@ -30,19 +34,23 @@ def _copy_good(ring_buffer: object, out_buffer: object, job_buffer: object) -> i
     """Copy frames, without their stamps, up to the first that did not end on time."""
     ring = ptr32(ring_buffer)
     out = ptr32(out_buffer)
+    at = 0  # viper keeps its first three locals in registers
     job = ptr32(job_buffer)
+    raw = ptr8(ring_buffer)
     at = job[_AT]
     to = job[_TO]
+    ticks = job[_TICKS]
     copied = 0
-    span_us = 0
     while copied < job[_COUNT]:
         end = at + job[_RECORD_WORDS]
         following = end
         if following == job[_RING_WORDS]:
             following = 0
-        stamp = ring[following]
-        took_us = ((stamp >> 1) - (ring[at] >> 1)) & 0x3FFFFFFF
-        if stamp & 1 or took_us < job[_MIN_US] or took_us > job[_MAX_US]:
+        byte = following << 2
+        top = raw[byte]
+        then = (top & 0x3F) << 24 | raw[byte + 1] << 16 | raw[byte + 2] << 8 | raw[byte + 3]
+        took_us = (then - ticks) & 0x3FFFFFFF
+        if top & 0x80 or took_us < job[_MIN_US] or took_us > job[_MAX_US]:
             break
         at += 1
         while at < end:
@@ -50,15 +58,17 @@ def _copy_good(ring_buffer: object, out_buffer: object, job_buffer: object) -> i
             to += 1
             at += 1
         at = following
-        span_us += took_us
+        ticks = then
         copied += 1
-    job[_SPAN_US] = span_us
+    job[_SPAN_US] = (ticks - job[_TICKS]) & 0x3FFFFFFF
     return copied
 
 
 @micropython.viper
 def _stamp_ticks(ring_buffer: object, at: int) -> int:
-    return (ptr32(ring_buffer)[at] >> 1) & 0x3FFFFFFF
+    raw = ptr8(ring_buffer)
+    at <<= 2
+    return (raw[at] & 0x3F) << 24 | raw[at + 1] << 16 | raw[at + 2] << 8 | raw[at + 3]
 
 
 def frame_words(setup: "SetCapture") -> int:
@@ -68,27 +78,32 @@ def frame_words(setup: "SetCapture") -> int:
 class Ring:
     """A cursor that follows the writer. A record is whole once the next one's stamp is there."""
 
-    def __init__(self, capture: "Capture", setup: "SetCapture") -> None:
+    def __init__(self, capture: "Capture", clock: "Clock", setup: "SetCapture") -> None:
         self._capture = capture
+        self._clock = clock
         self._record_words = frame_words(setup) + 1
         self.capacity = len(capture.ring) // 4 // self._record_words
         self._ring_words = self.capacity * self._record_words
+        self._preamble_us = setup.preamble_bits * 1000000 // setup.bit_rate_hz
         self._at = 0
         self._backlog_words = 0
+        # The backlog by when it came, as [words, first seen, last seen]: after a stall and a
+        # silence, a stamp can be older than a wrap of the ticks.
+        self._epochs: list[list[int]] = []
         period_us = setup.frame_bits * 1000000 // setup.bit_rate_hz
         slack_us = period_us // 4 + 2
         limits = [max(0, period_us - slack_us), min(TICKS_MASK, period_us + slack_us)]
-        self._job = array("I", [0, 0, 0, self._record_words, self._ring_words] + limits + [0])
+        self._job = array("I", [0, 0, 0, self._record_words, self._ring_words] + limits + [0, 0])
         capture.start(setup, self._ring_words)
 
     def waiting(self) -> int:
         """Whole records from the cursor on, overwritten ones included; -1 before any stamp."""
-        self._backlog_words += self._capture.fresh_words()
+        self._look()
         return (self._backlog_words - 1) // self._record_words
 
     def lapped(self) -> bool:
         """Whether the writer has reached the cursor. Ask after reading, before trusting it."""
-        self._backlog_words += self._capture.fresh_words()
+        self._look()
         return self._backlog_words >= self._ring_words
 
     def copy_good(self, out: bytearray, offset: int, count: int) -> int:
@@ -97,16 +112,34 @@ class Ring:
         job[_AT] = self._at
         job[_TO] = offset >> 2
         job[_COUNT] = count
+        job[_TICKS] = _stamp_ticks(self._capture.ring, self._at)
         return _copy_good(self._capture.ring, out, job)
 
     def copied_span_us(self) -> int:
         return self._job[_SPAN_US]
 
-    def ticks(self) -> int:
+    def time_us(self) -> int:
         """When the frame at the cursor began."""
-        return _stamp_ticks(self._capture.ring, self._at)
+        seen_us = self._epochs[0][2]
+        ticks = _stamp_ticks(self._capture.ring, self._at)
+        return seen_us - ((seen_us - ticks) & TICKS_MASK) - self._preamble_us
 
     def advance(self, records: int) -> None:
         words = records * self._record_words
         self._at = (self._at + words) % self._ring_words
         self._backlog_words -= words
+        epochs = self._epochs
+        while epochs[0][0] <= words:
+            words -= epochs.pop(0)[0]
+        epochs[0][0] -= words
+
+    def _look(self) -> None:
+        fresh = self._capture.fresh_words()
+        if fresh:
+            self._backlog_words += fresh
+            now_us = self._clock.now_us()
+            epochs = self._epochs
+            if not epochs or now_us - epochs[-1][1] > _EPOCH_US:
+                epochs.append([0, now_us, 0])
+            epochs[-1][0] += fresh
+            epochs[-1][2] = now_us

@@ -20,12 +20,18 @@ _SILENCE_US = const(250000)  # a silence is reported in steps of this, while it 
 
 class Run:
     def __init__(
-        self, capture: "Capture", clock: "Clock", setup: codec.SetCapture, start: codec.Start
+        self,
+        capture: "Capture",
+        clock: "Clock",
+        setup: codec.SetCapture,
+        start: codec.Start,
+        moments: "list[tuple[int, bytes]]",
     ) -> None:
         self.ledger = Ledger(start)
         self.ended = False
         self._capture = capture
         self._clock = clock
+        self._moments = moments
         self._limit = start.frame_limit
         self._block_frames = setup.block_frames
         self._frame_bytes = 4 * frame_words(setup)
@@ -36,8 +42,9 @@ class Run:
         # When frame `ledger.frames` began; -1 until the chip has sent anything.
         self._frame_us = -1
         self._estimated = 0  # frames of the present gap that were counted by time
+        self._carry_us = 0  # what rounding to whole frames has left over in the present gap
         self._spoiled = False  # whether the record at the cursor spans a reported silence
-        self._ring = Ring(capture, setup)
+        self._ring = Ring(capture, clock, setup)
 
     def stop(self) -> None:
         """Stop capturing. What the ring holds is still sent."""
@@ -71,6 +78,7 @@ class Run:
                 self._run_dry()
                 break
             if count < self._block_frames and not self._must_flush():
+                self._place_moment()
                 break
             good = 0 if self._spoiled else self._ring.copy_good(packet, codec.PAYLOAD_OFFSET, count)
             if self._ring.lapped():
@@ -82,13 +90,11 @@ class Run:
         return 0
 
     def _find_first_frame(self) -> None:
-        ticks = self._ring.ticks()
+        time_us = self._ring.time_us()
         if self._ring.lapped():
             # Its stamp is gone already; the records since then give the time as well.
-            self._frame_us = self._now_us() - self._pace.duration_us(self._ring.waiting())
-            self._frame_us = max(0, self._frame_us)
-        else:
-            self._frame_us = self._clock.past_us(ticks)
+            time_us = self._now_us() - self._pace.duration_us(self._ring.waiting())
+        self._frame_us = max(0, time_us)
 
     def _now_us(self) -> int:
         return self._clock.now_us() if self._stopped_us < 0 else self._stopped_us
@@ -111,7 +117,7 @@ class Run:
         self._waiting -= frames
         self._frame_us += span_us
         self._sequence += 1
-        self._estimated = 0
+        self._estimated = self._carry_us = 0
         ledger.frames += frames
         payload_end = codec.PAYLOAD_OFFSET + frames * self._frame_bytes
         return wire.seal(packet, codec.BLOCK, payload_end - codec.HEADER_BYTES)
@@ -130,14 +136,27 @@ class Run:
                 self._lose(codec.CAUSE_SILENT, frames, self._pace.duration_us(frames), False)
                 self._spoiled = True
                 self.ledger.close_loss()
-        if finished or self._stopped_us >= 0:
+        if not self._place_moment() and (finished or self._stopped_us >= 0):
             self.stop()
             self.ledger.end(self._stopped_us)
             self.ended = True
 
+    def _place_moment(self) -> bool:
+        """Make an event of the oldest moment, once the account has passed it."""
+        moments = self._moments
+        while moments and self._frame_us >= 0 and moments[0][0] < self._frame_us:
+            time_us, payload = moments.pop(0)
+            frame = self.ledger.frames + self._pace.frames_begun(time_us - self._frame_us)
+            if frame >= 0:
+                self.ledger.mark(frame, time_us, payload)
+                return True
+        return False
+
     def _skip_damaged(self) -> None:
         _, span_us = self._skip(1)
-        frames = self._pace.frames(span_us)
+        # A hunt may stop at a false start on its way, in the middle of a frame.
+        frames = self._pace.frames(span_us + self._carry_us)
+        self._carry_us += span_us - self._pace.duration_us(frames)
         if frames <= _SLIP_FRAMES and not self._spoiled:
             self._lose(codec.CAUSE_SLIP, frames, span_us, True)
         else:
@@ -159,12 +178,12 @@ class Run:
         while True:
             ring.advance(records)
             skipped += records
-            ticks = ring.ticks()
+            time_us = ring.time_us()
             if not ring.lapped():
                 break
             records = ring.waiting() - ring.capacity * 7 // 8
         self._waiting = ring.waiting()
-        return skipped, self._clock.past_us(ticks) - self._frame_us
+        return skipped, time_us - self._frame_us
 
     def _lose(self, cause: int, frames: int, span_us: int, counted: bool) -> None:
         bound = 0
@@ -173,4 +192,4 @@ class Run:
             bound = 1 + self._pace.doubt(self._estimated)
         wanted = min(frames, self._limit - self.ledger.frames) if self._limit else frames
         self.ledger.lose(cause, wanted, self._frame_us, bound)
-        self._frame_us += span_us
+        self._frame_us += span_us if wanted == frames else self._pace.duration_us(wanted)

@@ -24,8 +24,8 @@ class Stage:
     def write(self, frames, skip=0):
         for _ in range(frames):
             self.now_us += 1000 * (1 + skip)
-            stamp, index = self.ticks_us() << 1, self.now_us // 1000 - 1
-            struct.pack_into("<IQ", self.ring, self.frame % 64 * 12, stamp, index)
+            stamp, index = self.ticks_us(), self.now_us // 1000 - 1
+            struct.pack_into(">IQ", self.ring, self.frame % 64 * 12, stamp, index)
             self.frame += 1
             self.fresh += 3
             skip = 0
@@ -40,7 +40,8 @@ class Start:
     recording = run = boot = frame_limit = 0
 
 stage, packet = Stage(), bytearray(256)
-run = Run(stage, Clock(stage), Setup, Start)
+clock = Clock(stage)
+run = Run(stage, clock, Setup, Start, [])
 
 def drain():
     while True:
@@ -65,7 +66,7 @@ def account(raws):
         assert block.first_frame == frames
         if block.stream == Stream.DATA:
             held = [
-                int.from_bytes(block.payload[at : at + 8], "little")
+                int.from_bytes(block.payload[at : at + 8], "big")
                 for at in range(0, 8 * block.frames, 8)
             ]
             assert held == list(range(frames, frames + block.frames))
@@ -110,3 +111,16 @@ stage.write(20); run.watch(); finish()
     frames, losses = account(on_micropython(STAGE + script))
     assert frames == 3_000_059
     assert {cause for cause, *_ in losses} == {Cause.SILENT}
+
+
+def test_frames_that_wait_in_the_ring_past_the_ticks_wrap_keep_their_place(on_micropython):
+    script = """
+stage.write(10); stage.write(10, skip=5)
+for _ in range(1500):
+    clock.now_us(); run.watch()
+    stage.now_us += 1000000
+stage.write(10); run.watch(); finish()
+"""
+    frames, losses = account(on_micropython(STAGE + script))
+    assert frames == 1_500_034
+    assert [loss[1:3] for loss in losses] == [(9, 6), (24, 1_500_001)]

@@ -10,6 +10,7 @@ from typing import Any
 from ._acquisition import Acquisition, RunStart
 from ._connection import Connection
 from ._errors import BoardError
+from ._session import reset_cause
 from ._version import __version__
 from .recording import DiskFullError, LogWriter, RunDescription, check_new
 
@@ -56,6 +57,7 @@ class Recorder:
         try:
             self._write_all()
             reason = "duration" if acquisition.samples == acquisition.sample_limit else "stopped"
+            reason = "board lost" if acquisition.abandoned else reason
         except KeyboardInterrupt:
             reason = "stopped"
             raise
@@ -63,10 +65,8 @@ class Recorder:
             reason = "disk full"
             raise
         finally:
-            if acquisition.abandoned and acquisition.sample_limit:
-                self._writer.close(acquisition.sample_limit, "board lost", gap_cause="link")
-            else:
-                self._writer.close(acquisition.samples, reason, gap_cause="link")
+            samples, gap_cause, gap_bound = acquisition.ending
+            self._writer.close(samples, reason, gap_cause, gap_bound)
         self._report()
         if acquisition.abandoned:
             raise BoardError(
@@ -100,6 +100,8 @@ class Recorder:
                 "serial": hello.serial,
                 "firmware": hello.firmware,
                 "runtime": hello.runtime,
+                "reset_cause": reset_cause(hello),
+                "reset_detail": hello.reset_detail,
             },
             host_version=__version__,
             emulator=connection.emulator_summary,

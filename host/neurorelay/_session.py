@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from construct import Container
 
 from neurorelay_protocol import messages, packets
-from neurorelay_protocol.messages import ErrorCode
+from neurorelay_protocol.messages import ErrorCode, ResetCause
 from neurorelay_protocol.packets import Block, Packet, ProtocolError
 from neurorelay_protocol.parser import Parser
 
@@ -44,6 +44,12 @@ class Pong(NamedTuple):
     sent_ns: int
     received_ns: int
     utc_ns: int
+
+
+def reset_cause(hello: Container) -> str:
+    return {cause.value: cause.name.lower() for cause in ResetCause}.get(
+        hello.reset_cause, "unknown"
+    )
 
 
 class Session:

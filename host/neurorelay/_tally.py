@@ -6,6 +6,8 @@ from neurorelay_protocol.packets import Block
 
 from ._session import Pong, Received
 
+_LOSS, _END = bytes([EventCode.LOSS]), bytes([EventCode.END])
+
 
 class Tally:
     def __init__(self, recording: int, boot: int, run: int, frame_bytes: int) -> None:
@@ -28,11 +30,13 @@ class Tally:
         if block[:3] != self.identity or not self._is_new(block):
             return []
         kept = [received]
+        if block.stream == Stream.EVENTS and block.payload[:1] not in (_LOSS, _END):
+            return kept  # a moment, which may overtake its frame's block
         if block.first_frame > self.frames:
             loss = packets.encode_event(EventCode.LOSS, cause=Cause.LINK, bound=0)
             kept.insert(0, self._own(loss, self.frames, block.first_frame - self.frames, 0))
         self.frames = max(self.frames, block.first_frame + block.frames)
-        self.ended |= block.stream == Stream.EVENTS and block.payload[:1] == bytes([EventCode.END])
+        self.ended |= block.stream == Stream.EVENTS and block.payload[:1] == _END
         return kept
 
     def expect_events(self, count: int) -> None:

@@ -52,8 +52,9 @@ class BootClock:
 class FrameClock:
     """The chip's frames against the board's clock, within one run."""
 
-    def __init__(self, nominal_hz: float, frame: int, board_us: int) -> None:
+    def __init__(self, nominal_hz: float, frame: int, board_us: int, doubt_us: int = 0) -> None:
         self._nominal_hz = nominal_hz
+        self._doubt_ns = 1000 * doubt_us
         self._first = (frame, board_us)
         self.frame, self.board_us = frame, board_us
 
@@ -66,6 +67,7 @@ class FrameClock:
         rate_hz, rate_error = self._nominal_hz, _UNMEASURED_RATE_ERROR
         if frames > 0 and span_us > 0:
             rate_hz, rate_error = frames * 1e6 / span_us, 2 * DRIFT + 2 / span_us
+        doubt_ns += self._doubt_ns
         count = duration_ns * 1e-9 * rate_hz
         return round(count), 1 + math.ceil(doubt_ns * 1e-9 * rate_hz + abs(count) * rate_error)
 

@@ -32,7 +32,7 @@ def reference(setup, data, sync):
     words, body, expected, at = b"", b"", None, 0
     while at + max(size, 1) <= len(data):
         if data[at : at + size] == preamble if size else sync[at]:
-            words += body + (at << 1 | (at != expected)).to_bytes(4, "little")
+            words += body + (at + size | (at != expected) << 31).to_bytes(4, "big")
             body = (
                 np.packbits(np.uint8(data[at + size : at + setup.frame_bits]))
                 .tobytes()

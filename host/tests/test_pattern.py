@@ -62,7 +62,10 @@ def test_any_wrong_bit_and_a_stuck_wire_show_in_the_frame_alone(pattern, frame_b
             {"line_code": "clocked", "clock": "board", "bit_rate_hz": "12345", "frame_bits": 33},
             Capture(LineCode.CLOCKED, 12345, 33, clock_out_hz=12345),
         ),
-        ({"line_code": "PWM"}, Capture(LineCode.PWM, 847_500, 656, 0xEB90, 16)),
+        (
+            {"line_code": "PWM", "preamble_bits": 16},
+            Capture(LineCode.PWM, 847_500, 656, 0xEB90, 16),
+        ),
         (
             {"line_code": "pwm", "preamble_bits": "32", "rate_hz": "1e3"},
             Capture(LineCode.PWM, 672_000, 672, 0xFE6B2840, 32),
@@ -88,7 +91,7 @@ def test_settings_reach_the_wires_and_survive_storage(settings, capture):
         ({"bit_rate_hz": "nan"}, "whole number"),
         ({"bit_rate_hz": 1001, "clock": "board"}, "even number"),
         ({"line_code": "pwm", "clock": "board"}, "no clock wire"),
-        ({"preamble_bits": 32}, "only pwm"),
+        ({"preamble_bits": 16}, "only pwm"),
         ({"rate_hz": 0}, "above 0"),
         ({"rate_hz": 1000.001}, "whole bit_rate_hz"),
         ({"rate_hz": 1000, "bit_rate_hz": 5}, "one of them"),

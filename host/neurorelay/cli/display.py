@@ -49,8 +49,8 @@ def losses(recording: "Recording") -> str:
     if not by_cause:
         return "nothing lost"
     causes = ", ".join(f"{cause} {count}" for cause, count in by_cause.most_common())
-    gaps = len(recording.gaps)
-    return f"{recording.lost_samples} samples lost in {gaps} gap{'s' * (gaps > 1)} ({causes})"
+    gaps, lost = len(recording.gaps), recording.lost_samples
+    return f"{lost} sample{'s' * (lost > 1)} lost in {gaps} gap{'s' * (gaps > 1)} ({causes})"
 
 
 def progress_line(progress: "Progress", duration_s: float | None) -> str:

@@ -53,6 +53,12 @@ class Erec64(Chip):
         return {"enable_a": enabled & 0xFFFF_FFFF, "enable_b": enabled >> 32, "control": control}
 
     def settings_from(self, register: str, value: int) -> dict[str, object]:
+        if register in ("enable_a", "enable_b"):
+            values = self.register_values() | {register: value}
+            enabled = values["enable_a"] | values["enable_b"] << 32
+            return {
+                "channels": [channel for channel in range(reg.CHANNELS) if enabled >> channel & 1]
+            }
         if register != "control":
             return {}
         return {

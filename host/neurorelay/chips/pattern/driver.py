@@ -33,7 +33,7 @@ class Pattern(Chip):
         "frame_bits": Whole(reg.COUNTER_BITS, reg.MAX_BODY_BITS, 640),
         "pattern": Choice(("counter", "random"), "counter"),
         "clock": Choice(("chip", "board"), "chip"),
-        "preamble_bits": Choice(tuple(reg.PREAMBLES), 16),
+        "preamble_bits": Choice(tuple(reg.PREAMBLES), 32),
         "_counter_start": Whole(0, _REGISTER_MAX),
     }
 
@@ -76,7 +76,8 @@ class Pattern(Chip):
             reg.RUN
             | reg.RANDOM * (settings["pattern"] == "random")
             | reg.BOARD_CLOCK * (settings["clock"] == "board")
-            | reg.LONG_PREAMBLE * (settings["preamble_bits"] == 32)
+            | reg.LONG_PREAMBLE
+            * (settings["line_code"] == "pwm" and settings["preamble_bits"] == 32)
             | reg.LINE_CODES.index(settings["line_code"]) << reg.LINE_CODE_SHIFT
         )
         return {
@@ -91,12 +92,13 @@ class Pattern(Chip):
             key = {"bit_rate": "bit_rate_hz", "counter_start": "_counter_start"}
             return {key.get(register, register): value}
         code = value >> reg.LINE_CODE_SHIFT & 3
+        short_preamble = code == reg.LINE_CODES.index("pwm") and not value & reg.LONG_PREAMBLE
         return {
             "line_code": dict(enumerate(reg.LINE_CODES)).get(code, code),
             "bit_rate_hz": self.settings["bit_rate_hz"],  # its own register has not changed
             "pattern": "random" if value & reg.RANDOM else "counter",
             "clock": "board" if value & reg.BOARD_CLOCK else "chip",
-            "preamble_bits": 32 if value & reg.LONG_PREAMBLE else 16,
+            "preamble_bits": 16 if short_preamble else 32,
         }
 
     def decode(self, frames: NDArray[np.uint8]) -> NDArray[np.int16]:
@@ -142,7 +144,7 @@ class Pattern(Chip):
             key, remedy = "bit_rate_hz", "the board's clock is half of it, so use an even number"
         elif code == "pwm" and board_clock:
             key, remedy = "clock", "it has no clock wire, so use clock=chip"
-        elif code != "pwm" and settings["preamble_bits"] != 16:
+        elif code != "pwm" and settings["preamble_bits"] != 32:
             key, remedy = "preamble_bits", "only pwm has a preamble, so leave it out"
         else:
             return

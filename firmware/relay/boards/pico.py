@@ -1,0 +1,152 @@
+"""The Raspberry Pi Pico and Pico W."""
+
+import gc
+import json
+import select
+import sys
+import time
+from binascii import hexlify
+
+import machine
+import rp2
+from machine import Pin
+from micropython import const
+
+from .. import codec
+from . import pico_pio, pico_restart, pins
+from .pico_capture import Capture
+from .pico_inputs import Inputs
+
+_SYSTEM_HZ = const(125000000)
+_TRIGGER_MACHINE = const(7)
+_WRITE_BYTES = const(4096)  # so that a host that reads in fits cannot outlast the watchdog
+_CRASH_PAUSE_MS = const(1000)
+
+
+class _Usb:
+    def __init__(self) -> None:
+        self.readable = select.poll()
+        self.readable.register(sys.stdin, select.POLLIN)
+        self._writable = select.poll()
+        self._writable.register(sys.stdout, select.POLLOUT)
+        self._byte = bytearray(1)
+
+    def read(self, buffer: bytearray) -> int:
+        count = 0
+        # `readinto` waits until its buffer is full, so take only bytes that are known to be there.
+        while count < len(buffer) and any(self.readable.ipoll(0)):  # type: ignore[attr-defined]
+            sys.stdin.buffer.readinto(self._byte)  # type: ignore[union-attr]
+            buffer[count] = self._byte[0]
+            count += 1
+        return count
+
+    def write(self, buffer: "bytes | bytearray", start: int, count: int) -> int:
+        if not any(self._writable.ipoll(1)):  # type: ignore[attr-defined]
+            return 0
+        return sys.stdout.buffer.write(buffer, start, min(count, _WRITE_BYTES)) or 0  # type: ignore[call-overload]
+
+
+class Board:
+    line_codes = 1 << codec.LINE_DDR | 1 << codec.LINE_CLOCKED | 1 << codec.LINE_PWM
+    max_bit_rate_hz = 4000000
+
+    def __init__(self, name: str, ring: bytearray) -> None:
+        if machine.freq() != _SYSTEM_HZ:
+            machine.freq(_SYSTEM_HZ)
+        self.name = name
+        self.serial = hexlify(machine.unique_id()).decode()
+        self.reset_cause, self.reset_detail = pico_restart.last_ending()
+        self.ticks_us = time.ticks_us  # type: ignore[attr-defined]
+        self._pins = pins.resolve(name, _pin_overrides())
+        self._select = Pin(self._pins["cs"], Pin.OUT, value=1)
+        self._spi_format = (0, 0)
+        self._trigger_pin = Pin(self._pins["trigger"])
+        self._trigger = rp2.StateMachine(
+            _TRIGGER_MACHINE, pico_pio.one_shot(), freq=2000000, set_base=self._trigger_pin
+        )
+        self._trigger.active(True)
+        self._led = _find_led(self._pins["led"])
+        self._lit = False
+        self._inputs = Inputs(self._pins["input_0"])
+        self.next_edge = self._inputs.next_edge
+        self.capture = Capture(ring, self._pins)
+        self.link = _Usb()
+        self._watchdog = pico_restart.arm_watchdog()
+
+    def transfer(self, clock_hz: int, mode: int, send: bytes, wait_us: int) -> bytes:
+        if (clock_hz, mode) != self._spi_format:
+            gpio = self._pins
+            self._spi = machine.SPI(
+                pins.spi_block(gpio["sck"]), clock_hz, polarity=mode >> 1, phase=mode & 1,
+                sck=Pin(gpio["sck"]), mosi=Pin(gpio["mosi"]), miso=Pin(gpio["miso"]),
+            )  # fmt: skip
+            self._spi_format = (clock_hz, mode)
+        received = bytearray(len(send))
+        self._select.value(0)
+        self._spi.write_readinto(send, received)
+        self._select.value(1)
+        time.sleep_us(wait_us)  # type: ignore[attr-defined]
+        return bytes(received)
+
+    def pulse(self, width_us: int) -> bool:
+        if self._trigger_pin.value():
+            return False
+        self._trigger.put(2 * width_us - 2)
+        return True
+
+    def idle(self, duration_us: int) -> None:
+        any(self.link.readable.ipoll(duration_us // 1000 + 1))  # type: ignore[attr-defined]
+
+    def alive(self, state: int) -> None:
+        """The LED winks every two seconds at rest, and blinks twice a second while capturing."""
+        self._watchdog.feed()
+        phase = self.ticks_us() >> 17
+        lit = phase & 2 == 0 if state == codec.STATE_CAPTURING else phase & 15 == 0
+        if lit != self._lit and self._led:
+            self._lit = lit
+            self._led.value(lit)
+
+    def close(self) -> None:
+        self._trigger.active(False)
+        self._trigger_pin.init(Pin.OUT, value=0)
+        self._select.value(1)
+        self.capture.close()
+        self._inputs.close()
+
+
+def _pin_overrides() -> "dict[str, int]":
+    try:
+        with open("/pins.json") as file:
+            return json.load(file)["pins"]
+    except OSError:
+        return {}
+
+
+def _find_led(gpio: int) -> "Pin | None":
+    if gpio != pins.ON_RADIO:
+        return Pin(gpio, Pin.OUT, value=0)
+    # Where the radio does not start, every use of its LED would try again, slowly.
+    led = Pin("LED", Pin.OUT, value=1)
+    works = led.value()
+    if works:
+        led.value(0)
+    return led if works else None
+
+
+def serve(name: str, ring: bytearray) -> None:
+    """Run the relay. Ctrl-C leaves it for the prompt, and a crash restarts the board."""
+    from ..core import Relay
+
+    board = Board(name, ring)
+    try:
+        relay = Relay(board)
+        gc.collect()
+        relay.serve()
+    except Exception as error:
+        board.close()
+        if board.reset_cause == codec.RESET_CRASH:
+            time.sleep_ms(_CRASH_PAUSE_MS)  # type: ignore[attr-defined]  # time to break in
+        pico_restart.restart_after(error)
+    finally:
+        pico_restart.disarm_watchdog()
+        board.close()

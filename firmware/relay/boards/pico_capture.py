@@ -1,0 +1,159 @@
+"""Capture on the RP2040: one PIO machine, and five DMA channels that need no help from Python.
+
+`words` moves PIO's output into the ring. At the ring's end it starts `laps`, whose read address
+counts the turns, and that starts `rewind`, which starts `words` again. Two more channels take turns
+at feeding the timer to PIO.
+"""
+
+from array import array
+
+import machine
+import rp2
+from machine import Pin
+from micropython import const
+from uctypes import addressof
+
+from .. import codec
+from . import pico_dma as dma
+from . import pico_pio
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from asm_pio import Program
+
+_CAPTURE_MACHINE = const(0)  # PIO0 is all capture's; the radio takes its machine from PIO1
+_CLOCK_MACHINE = const(5)
+_LAP_BITS = const(14)  # `laps` reads its way round the 16 kB of boot ROM at address 0
+# A multiple of the pulls in a frame, so that the turn never passes while PIO waits for a reading.
+_TIMER_READS = const(5000)
+_MAX_PWM_HZ = const(1500000)  # above this, stamping takes longer than the rest of a bit
+_MAX_DIVIDER = const(65535)
+
+
+class Capture:
+    def __init__(self, ring: bytearray, pins: "dict[str, int]") -> None:
+        self.ring = ring
+        self._pins = pins
+        for name in ("data", "clock", "sync"):
+            Pin(pins[name], Pin.IN, Pin.PULL_DOWN)
+        self._channels = [rp2.DMA() for _ in range(5)]
+        self._word_registers = self._channels[0].registers
+        self._lap_registers = self._channels[1].registers
+        self._ring_address = array("I", [addressof(ring)])
+        self._sink = bytearray(4)
+        self._machine = rp2.StateMachine(_CAPTURE_MACHINE)
+        self._program: Program | None = None
+        self._clock_program = pico_pio.square_wave()
+        self._clock_hz = self._ring_words = self._laps = self._at = 0
+
+    def prepare(self, setup: codec.SetCapture) -> None:
+        slowest_hz = machine.freq() // _MAX_DIVIDER + 1
+        if setup.line_code == codec.LINE_PWM:
+            lowest_hz = slowest_hz // pico_pio.PWM_CYCLES_A_BIT + 1
+            if not lowest_hz <= setup.bit_rate_hz <= _MAX_PWM_HZ:
+                raise ValueError(
+                    f"a Pico takes PWM from {lowest_hz} to {_MAX_PWM_HZ} bits a second"
+                )
+            if setup.preamble_bits == 31:
+                raise ValueError("a Pico takes preambles of up to 30 bits, or of 32")
+        if setup.clock_out_hz and not slowest_hz <= 2 * setup.clock_out_hz <= machine.freq():
+            raise ValueError(
+                f"a Pico's clock output runs from {slowest_hz // 2 + 1} Hz to 62.5 MHz"
+            )
+        self._supply_clock(setup.clock_out_hz)
+
+    def start(self, setup: codec.SetCapture, ring_words: int) -> None:
+        self._machine.active(False)
+        dma.halt(self._channels)
+        if self._program:
+            rp2.PIO(0).remove_program(self._program)
+        if setup.line_code == codec.LINE_PWM:
+            self._load_pwm(setup)
+        else:
+            self._load_synced(setup)
+        self._ring_words = ring_words
+        self._laps = self._at = 0
+        self._start_ring()
+        self._start_timer_feed()
+        self._machine.active(True)
+
+    def fresh_words(self) -> int:
+        while True:
+            laps = self._lap_registers[dma.READ_ADDRESS]
+            left = self._word_registers[dma.TRANSFER_COUNT]
+            # Nothing is left only for the few cycles in which the ring turns.
+            if left and laps == self._lap_registers[dma.READ_ADDRESS]:
+                break
+        at = self._ring_words - left
+        fresh = ((laps - self._laps) & ((1 << _LAP_BITS) - 1)) * self._ring_words + at - self._at
+        self._laps = laps
+        self._at = at
+        return fresh
+
+    def stop(self) -> None:
+        self._machine.active(False)
+
+    def close(self) -> None:
+        self.stop()
+        self._supply_clock(0)
+        dma.halt(self._channels)
+
+    def _supply_clock(self, clock_hz: int) -> None:
+        if clock_hz == self._clock_hz:
+            return
+        self._clock_hz = clock_hz
+        gpio, clock = self._pins["clock_out"], rp2.StateMachine(_CLOCK_MACHINE)
+        clock.active(False)
+        if clock_hz:
+            clock.init(self._clock_program, freq=2 * clock_hz, sideset_base=Pin(gpio))
+            clock.active(True)
+        else:
+            Pin(gpio, Pin.IN, Pin.PULL_DOWN)
+
+    def _load_synced(self, setup: codec.SetCapture) -> None:
+        pins, ddr = self._pins, setup.line_code == codec.LINE_DDR
+        self._program = pico_pio.synced(pins["clock"], ddr, setup.frame_bits)
+        self._machine.init(self._program, in_base=Pin(pins["data"]), jmp_pin=Pin(pins["sync"]))
+        self._load_osr(setup.frame_bits // (2 if ddr else 1) - 2)
+        self._machine.exec(dma.MOV_Y_OSR)
+
+    def _load_pwm(self, setup: codec.SetCapture) -> None:
+        body_bits = setup.frame_bits - setup.preamble_bits
+        self._program = pico_pio.pwm(setup.preamble_bits, body_bits)
+        cycles_hz = setup.bit_rate_hz * pico_pio.PWM_CYCLES_A_BIT
+        self._machine.init(self._program, freq=cycles_hz, in_base=Pin(self._pins["data"]))
+        self._load_osr(setup.preamble)
+        self._machine.exec(dma.MOV_Y_OSR)
+        self._load_osr(body_bits - 1)
+
+    def _load_osr(self, value: int) -> None:
+        self._machine.put(value)
+        self._machine.exec(dma.PULL)
+
+    def _start_ring(self) -> None:
+        words, laps, rewind = self._channels[:3]
+        restart = addressof(self._word_registers) + 4 * dma.WRITE_ADDRESS_AND_TRIGGER
+        control = rewind.pack_ctrl(inc_read=False, inc_write=False)
+        rewind.config(read=self._ring_address, write=restart, count=1, ctrl=control)
+        control = laps.pack_ctrl(
+            size=0, inc_write=False, ring_size=_LAP_BITS, chain_to=rewind.channel
+        )
+        laps.config(read=0, write=self._sink, count=1, ctrl=control)
+        control = words.pack_ctrl(
+            inc_read=False, bswap=True, treq_sel=dma.DREQ_PIO0_RX0, chain_to=laps.channel
+        )
+        words.config(
+            read=dma.PIO0_RX0, write=self.ring, count=self._ring_words, ctrl=control, trigger=True
+        )
+
+    def _start_timer_feed(self) -> None:
+        first, second = self._channels[3:]
+        for channel, other in ((second, first), (first, second)):
+            control = channel.pack_ctrl(
+                inc_read=False, inc_write=False, high_pri=True,
+                treq_sel=dma.DREQ_PIO0_TX0, chain_to=other.channel,
+            )  # fmt: skip
+            channel.config(
+                read=dma.TIMER_RAW_LOW, write=dma.PIO0_TX0, count=_TIMER_READS, ctrl=control
+            )
+        first.active(True)

@@ -1,0 +1,57 @@
+"""Edges on the digital inputs and trigger pulses, kept with their times until they can be sent."""
+
+from micropython import const
+
+from . import codec
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from .clock import Clock
+    from .hardware import Board
+
+_MAX_WAITING = const(128)
+_EDGES_A_TURN = const(16)  # a chattering input must not starve the samples
+_COUNT_MASK = const(0xFFFFFF)
+
+
+class Moments:
+    def __init__(self, board: "Board", clock: "Clock") -> None:
+        self.waiting: list[tuple[int, bytes]] = []  # time_us, and the event's payload
+        self._next_edge = board.next_edge
+        self._clock = clock
+        self._levels = self._count = self._missed = 0
+
+    def forget(self) -> None:
+        self.waiting.clear()
+        self._missed = 0
+
+    def add_trigger(self, time_us: int, width_us: int) -> None:
+        self.waiting.append((time_us, codec.encode_trigger_event(width_us)))
+
+    def is_full(self) -> bool:
+        """Whether not even a trigger, which has room of its own, can be kept."""
+        return len(self.waiting) >= _MAX_WAITING + _EDGES_A_TURN
+
+    def watch(self) -> bool:
+        """Take the edges that the board has seen; return whether there may be more."""
+        for _ in range(_EDGES_A_TURN):
+            edge = self._next_edge()
+            if not edge:
+                return False
+            self._add_edge(*edge)
+        return True
+
+    def _add_edge(self, ticks: int, levels: int, count: int) -> None:
+        skipped = (count - self._count - 1) & _COUNT_MASK
+        changed = levels ^ self._levels
+        self._levels, self._count = levels, count
+        # After a skip the earlier levels are unknown, and so is which input this change was on.
+        if skipped or len(self.waiting) >= _MAX_WAITING:
+            self._missed = min(self._missed + skipped + 1, 0x3FFFFFFF)
+            return
+        time_us = self._clock.past_us(ticks)
+        for number in (0, 1):
+            if changed >> number & 1:
+                payload = codec.encode_input_event(number, levels >> number & 1, self._missed)
+                self.waiting.append((time_us, payload))
+                self._missed = 0
