@@ -10,7 +10,9 @@ from ._errors import BoardError, BoardTimeoutError, LinkError
 from ._session import Refusal, Session
 from .chips.base import Chip
 from .emulator.launcher import LaunchedEmulator
+from .emulator.options import SERIALS
 from .links import clock_for, lasting_address
+from .links.clock import CLOCK_MARK
 
 _PATIENCE_S = 5.0
 _EMULATOR_PATIENCE_S = 60.0  # it shares a computer that may be busy
@@ -27,7 +29,8 @@ class Connection:
         self.raw_registers: dict[str, int] = {}
         """What the user wrote directly, which is written again whenever the chip is set up."""
         self._emulator = emulator
-        self._patience_s = _EMULATOR_PATIENCE_S if emulator else _PATIENCE_S
+        self._is_emulated = bool(emulator) or CLOCK_MARK in address
+        self._patience_s = _EMULATOR_PATIENCE_S if self._is_emulated else _PATIENCE_S
         self.clock = clock_for(address)
         try:
             self.session = Session(address, self.clock, self._patience_s)
@@ -40,7 +43,8 @@ class Connection:
     def emulator_summary(self) -> dict[str, Any] | None:
         if self._emulator:
             return self._emulator.options.summary()
-        return {} if self.session.hello.board == "emulated" else None
+        # The emulated RP2040's firmware cannot tell, but its flash chip's id can.
+        return {} if self._is_emulated or self.session.hello.serial in SERIALS else None
 
     def reconnect(self, patience_s: float) -> None:
         """One attempt; raises LinkError or BoardTimeoutError while the board is not back."""

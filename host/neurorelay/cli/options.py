@@ -13,7 +13,8 @@ Address = Annotated[
     Option(
         "--board",
         metavar="ADDRESS",
-        help="`emulated`, a serial port or a pyserial URL. Left out: the one attached board.",
+        help="`emulated`, `emulated:rp2040`, a serial port or a pyserial URL. "
+        "Left out: the one attached board.",
     ),
 ]
 ChipName = Annotated[str | None, Option("--chip", metavar="NAME", help="The kind of chip.")]
@@ -46,7 +47,7 @@ Faults = Annotated[
     Option(
         "--fault",
         metavar="SPEC",
-        help="Emulator: drop, flip, repeat, stall, unplug, reset, slip or silent, "
+        help="Emulator: drop, flip, repeat, stall, unplug, reset, slip, silent, hang or pulse, "
         "as in stall@2s,for=3s. Repeatable.",
     ),
 ]

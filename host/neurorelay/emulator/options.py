@@ -12,6 +12,9 @@ from .faults import parse_fault
 PLAIN = "plain"
 IMAGES = {"rp2040": "pico", "rp2040w": "pico_w"}
 """The emulated RP2040 boards, and whose MicroPython image each runs."""
+FLASH_ID = b"EMULATED"
+SERIALS = ("emulated", FLASH_ID.hex())
+"""Of the plain board and of the RP2040 boards."""
 
 
 @dataclass(frozen=True)

@@ -10,12 +10,12 @@ import numpy as np
 
 from ..._errors import BoardError
 from ..child import Child
+from ..options import FLASH_ID
 from .tools import Tools
 from .waveform import Edges
 from .wiring import Wiring
 
 CYCLES_PER_S = 125_000_000
-UNIQUE_ID = b"EMULATED"
 
 _SIZES = struct.Struct("<II")
 _MAIN = Path(__file__).with_name("js") / "main.mjs"
@@ -62,7 +62,7 @@ class Processor:
         }
         self._node = Child([tools.node, str(_MAIN), str(tools.library)])
         try:
-            parts = {"romBytes": len(tools.rom), "uniqueId": list(UNIQUE_ID), "wiring": pins}
+            parts = {"romBytes": len(tools.rom), "uniqueId": list(FLASH_ID), "wiring": pins}
             self._ask("build", parts, tools.rom + flash)
         except BaseException:
             self.close()

@@ -13,7 +13,7 @@ const SSI_STATUS = 0x28, SSI_DATA = 0x60, TX_HAS_ROOM = 0x06, RX_HAS_DATA = 0x08
 const JEDEC_ID = 0x9f, UNIQUE_ID = 0x4b;
 
 function replaceRoutine(mcu, name, code) {
-  const rom = new Uint16Array(mcu.bootrom.buffer);
+  const rom = new Uint16Array(mcu.bootrom.buffer, mcu.bootrom.byteOffset);
   const key = name.charCodeAt(0) | (name.charCodeAt(1) << 8);
   let entry = rom[ROM_TABLE_POINTER / 2] / 2;
   while (rom[entry] && rom[entry] !== key) entry += 2;

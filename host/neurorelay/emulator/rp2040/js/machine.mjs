@@ -8,6 +8,7 @@ import { RP2040 } from './library.mjs';
 import { Pins } from './pins.mjs';
 import { Pio } from './pio.mjs';
 import { addMissingRegisters, attachSpi, startTimerNearItsWrap } from './system.mjs';
+import { shareMemory } from './thumb.mjs';
 import { UsbHost } from './usb.mjs';
 import { Waveform } from './waveform.mjs';
 
@@ -18,7 +19,8 @@ const STRETCH_CYCLES = 250;
 const SILENT = { debug() {}, info() {}, warn() {}, error() {} };
 
 export class Machine {
-  constructor(board, flash, now) {
+  // RAM and flash are as the last Machine left them.
+  constructor(board, now) {
     this.clock = new Clock(now);
     this.events = [];
     this.end = now;
@@ -26,8 +28,9 @@ export class Machine {
     this.busyCycles = this.asleepCycles = 0;
     const mcu = (this.mcu = new RP2040(this.clock));
     mcu.logger = SILENT;
-    mcu.loadBootrom(board.rom);
-    mcu.flash.set(flash);
+    shareMemory(mcu);
+    mcu.bootrom.set(board.rom);
+    mcu.core.reset();
     mcu.core.PC = FLASH_START;
     this.cpu = new Cpu(mcu, (cycle) => this.runPeripherals(cycle, false));
     this.usb = new UsbHost(mcu);
@@ -73,7 +76,6 @@ export class Machine {
     const [watchdog, old] = [this, earlier].map(({ mcu }) => mcu.peripherals[WATCHDOG]);
     watchdog.reason = old.reason;
     watchdog.scratchData.set(old.scratchData);
-    this.mcu.sram.set(earlier.mcu.sram);
   }
 
   hang() {

@@ -13,14 +13,16 @@ let board, machine;
 const requests = {
   build({ romBytes, uniqueId, wiring }, bytes) {
     board = { rom: new Uint32Array(bytes.buffer, 0, romBytes / 4), uniqueId, wiring };
-    machine = new Machine(board, bytes.subarray(romBytes), 0);
+    machine = new Machine(board, 0);
+    machine.flash.fill(0xff).set(bytes.subarray(romBytes));
     return [{}, NOTHING];
   },
 
   reset({ now, keepsPower }) {
     const earlier = machine;
-    machine = new Machine(board, earlier.flash, now);
+    machine = new Machine(board, now);
     if (keepsPower) machine.inherit(earlier);
+    else machine.mcu.sram.fill(0);
     return [{}, NOTHING];
   },
 
