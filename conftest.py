@@ -1,6 +1,7 @@
 """Fixtures that every test folder shares."""
 
 import json
+import os
 import subprocess
 import sys
 import time
@@ -131,3 +132,39 @@ def until():
         return result
 
     return wait
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "rp2040: needs the emulated RP2040; skipped without it")
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.get_closest_marker("rp2040") and "rp2040" not in item.fixturenames:
+            item.fixturenames.insert(0, "rp2040")
+
+
+def _rp2040_tools(board):
+    """With NEURORELAY_REQUIRE_RP2040 set, only a missing image is a reason to skip."""
+    from neurorelay import SettingError
+    from neurorelay.emulator.rp2040.tools import find_tools
+    from neurorelay.flash.images import find_image
+
+    try:
+        return find_tools(board)
+    except SettingError as error:
+        reason = str(error)
+    if os.environ.get("NEURORELAY_REQUIRE_RP2040") and find_image(board):
+        pytest.fail(f"an image is present, so this test may not be skipped: {reason}", False)
+    pytest.skip(reason)
+
+
+@pytest.fixture(scope="session")
+def rp2040():
+    """What the emulated Pico is made of."""
+    return _rp2040_tools("pico")
+
+
+@pytest.fixture(scope="session")
+def rp2040w():
+    return _rp2040_tools("pico_w")

@@ -49,7 +49,8 @@ class Options:
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Options":
-        return cls(**fields | {"faults": tuple(fields["faults"]), "rig": Rig(**fields["rig"])})
+        fields = fields | {"faults": tuple(fields["faults"]), "rig": Rig(**fields["rig"])}
+        return cls(**fields)
 
     def __post_init__(self) -> None:
         chip_type(self.chip)
