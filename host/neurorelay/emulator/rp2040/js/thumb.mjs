@@ -28,7 +28,7 @@ const memory = new ArrayBuffer(FLASH_AT + FLASH_BYTES);
 const bytes = new Uint8Array(memory), halves = new Uint16Array(memory), words = new Int32Array(memory);
 const r = new Int32Array(16);
 
-// Gives this chip the memory that the last one had, contents and all.
+// Gives this chip the memory that the last one had, contents and all, and cleared registers.
 export function shareMemory(mcu) {
   mcu.sram = new Uint8Array(memory, 0, RAM_BYTES);
   mcu.sramView = new DataView(memory, 0, RAM_BYTES);
@@ -36,7 +36,7 @@ export function shareMemory(mcu) {
   mcu.flash = new Uint8Array(memory, FLASH_AT);
   mcu.flash16 = new Uint16Array(memory, FLASH_AT);
   mcu.flashView = new DataView(memory, FLASH_AT);
-  mcu.core.registers = new Uint32Array(r.buffer);
+  mcu.core.registers = new Uint32Array(r.fill(0).buffer);
 }
 
 function locate(address) {
