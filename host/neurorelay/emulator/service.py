@@ -41,6 +41,8 @@ class Emulator:
         if options.speed_factor != 1 or options.board != PLAIN:
             # The host's own clock means nothing in emulated time, so it gets a stand-in.
             listener = listen()
+            if options.board != PLAIN:
+                self.address += "#"  # mpremote's pyserial refuses a query, but not a fragment
             self.address += f"?clock={listener.getsockname()[1]}"
             threading.Thread(target=self._accept, args=(listener,), daemon=True).start()
 

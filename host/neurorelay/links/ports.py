@@ -26,7 +26,7 @@ def attached_boards() -> list[Port]:
 
 def port_of(address: str) -> str:
     """What pyserial opens for this address, as things are plugged in now."""
-    name = address.partition(CLOCK_MARK)[0]
+    name = address.partition(CLOCK_MARK)[0].removesuffix("#")
     if not name.startswith(USB_PREFIX):
         return name
     serial = name.removeprefix(USB_PREFIX)

@@ -142,7 +142,9 @@ class Rp2040Board:
             self._boot("watchdog")
         elif kind == "machine" and tuple(details[:2]) == _CAPTURE_MACHINE:
             if details[2]:
-                world.begin_recording(time_s)
+                # A bit later, so that the program is waiting for the first edge when it comes.
+                output = world.chip.output
+                world.begin_recording(time_s + (1 / output.bit_rate_hz if output else 0))
             else:
                 world.end_recording(time_s)
                 self._waveform.clear()
