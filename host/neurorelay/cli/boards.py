@@ -62,7 +62,7 @@ def flash(
     ] = False,
     force: Annotated[bool, Option("--force", help="Flash even a board that is capturing.")] = False,
 ) -> None:
-    """Install the firmware on a Pico or Pico W, and MicroPython where needed."""
+    """Install the firmware, and MicroPython where needed."""
     from .._flashing import flash_board
     from ..flash.images import download_image, load_image
     from ..flash.pins import parse_pins
