@@ -152,3 +152,8 @@ def test_everything_at_once(record):
 def test_a_reset_before_the_first_block_is_a_gap_too(record):
     [gap] = record("reset@20ms", seconds=20).gaps
     assert (gap.cause, gap.start, gap.estimated) == ("reset", 0, True)
+
+
+@pytest.mark.parametrize("speed", ["8", "1e9"])
+def test_a_speed_is_a_ceiling_and_costs_no_sample(record, speed):
+    assert record(speed=speed).gaps == []

@@ -136,7 +136,7 @@ class Commands:
         if not self._setup or self.state() != codec.STATE_READY:
             raise Refusal(codec.ERROR_WRONG_STATE, "not ready: stop, or describe the capture")
         self.moments.forget()
-        self.run = Run(self._board.capture, self._clock, self._setup, command, self.moments.waiting)
+        self.run = Run(self._board, self._clock, self._setup, command, self.moments.waiting)
 
     def _stop(self, command: codec.Stop) -> None:
         if self.run:

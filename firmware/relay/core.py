@@ -12,7 +12,6 @@ if TYPE_CHECKING:
 
 _MAX_REPLIES = const(8)  # more are dropped, and the host asks again
 _BLOCKED_REST_US = const(2000)
-_MIN_REST_US = const(500)
 _MAX_REST_US = const(100000)
 
 
@@ -46,16 +45,23 @@ class Relay:
             run.watch()
         else:
             commands.moments.forget()
+        rest_us = self._speak()
+        if rest_us and not busy:
+            board.idle(min(rest_us, _MAX_REST_US))
+
+    def _speak(self) -> int:
+        """Send what the link takes of one packet; return how long there is nothing to send."""
         if self._sent == self._size:
             self._choose_packet()
         if self._sent < self._size:
-            count = board.link.write(self._packet, self._sent, self._size - self._sent)
+            count = self._board.link.write(self._packet, self._sent, self._size - self._sent)
             self._sent += count
-            if not count and not busy:
-                board.idle(_BLOCKED_REST_US)
-        elif not busy:
-            rest_us = run.rest_us() if run and not run.ended else _MAX_REST_US
-            board.idle(min(_MAX_REST_US, max(_MIN_REST_US, rest_us)))
+            if self._sent < self._size:
+                return 0 if count else _BLOCKED_REST_US
+        run = self._commands.run
+        if self._replies or self._block_bytes or (run and run.ledger.has_unsent()):
+            return 0
+        return run.rest_us() if run and not run.ended else _MAX_REST_US
 
     def _listen(self) -> bool:
         count = self._board.link.read(self._inbox)

@@ -30,6 +30,9 @@ class Capture(Protocol):
     def fresh_words(self) -> int:
         """How many words were written since the last call, whole laps included."""
 
+    def gather(self, at: int, frames: int, words: int, out: bytearray, offset: int) -> None:
+        """Copy one frame or more, of that many words, from word `at` on and without the stamps."""
+
     def stop(self) -> None: ...
 
 class Board(Protocol):
@@ -46,6 +49,9 @@ class Board(Protocol):
     def capture(self) -> Capture: ...
     def ticks_us(self) -> int:
         """Microseconds, modulo 2**30."""
+
+    def append_crc(self, buffer: bytearray, size: int) -> None:
+        """As `wire.append_crc`, for whole words, as fast as this board can."""
 
     def transfer(self, clock_hz: int, mode: int, send: bytes, wait_us: int) -> bytes:
         """One SPI transaction with the chip, then a pause."""

@@ -43,6 +43,9 @@ class Ledger:
     def mark(self, frame: int, time_us: int, payload: bytes) -> None:
         self._add(frame, 0, time_us, payload)
 
+    def has_unsent(self) -> bool:
+        return self._unsent > 0
+
     def next_event(self) -> "bytearray | None":
         if not self._unsent:
             return None

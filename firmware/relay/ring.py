@@ -15,53 +15,40 @@ if TYPE_CHECKING:
     from .codec import SetCapture
     from .hardware import Capture
 
-# Slots of the array through which _copy_good takes its arguments.
+# Slots of the array through which _count_good takes its arguments.
 _AT = const(0)
-_TO = const(1)
-_COUNT = const(2)
-_RECORD_WORDS = const(3)
-_RING_WORDS = const(4)
-_MIN_US = const(5)
-_MAX_US = const(6)
-_TICKS = const(7)
-_SPAN_US = const(8)
+_COUNT = const(1)
+_RECORD_BYTES = const(2)
+_RING_BYTES = const(3)
+_MIN_US = const(4)
+_MAX_US = const(5)
+_TICKS = const(6)
+_SPAN_US = const(7)
 
 _EPOCH_US = const(300000000)  # well within a wrap of the ticks
 
 
 @micropython.viper
-def _copy_good(ring_buffer: object, out_buffer: object, job_buffer: object) -> int:
-    """Copy frames, without their stamps, up to the first that did not end on time."""
-    ring = ptr32(ring_buffer)
-    out = ptr32(out_buffer)
-    at = 0  # viper keeps its first three locals in registers
+def _count_good(ring_buffer: object, job_buffer: object) -> int:
+    """How many frames in a row ended on time, with the next one directly behind."""
     job = ptr32(job_buffer)
-    raw = ptr8(ring_buffer)
+    ring = ptr8(ring_buffer)
     at = job[_AT]
-    to = job[_TO]
     ticks = job[_TICKS]
-    copied = 0
-    while copied < job[_COUNT]:
-        end = at + job[_RECORD_WORDS]
-        following = end
-        if following == job[_RING_WORDS]:
-            following = 0
-        byte = following << 2
-        top = raw[byte]
-        then = (top & 0x3F) << 24 | raw[byte + 1] << 16 | raw[byte + 2] << 8 | raw[byte + 3]
+    good = 0
+    while good < job[_COUNT]:
+        at += job[_RECORD_BYTES]
+        if at == job[_RING_BYTES]:
+            at = 0
+        top = ring[at]
+        then = (top & 0x3F) << 24 | ring[at + 1] << 16 | ring[at + 2] << 8 | ring[at + 3]
         took_us = (then - ticks) & 0x3FFFFFFF
         if top & 0x80 or took_us < job[_MIN_US] or took_us > job[_MAX_US]:
             break
-        at += 1
-        while at < end:
-            out[to] = ring[at]
-            to += 1
-            at += 1
-        at = following
         ticks = then
-        copied += 1
+        good += 1
     job[_SPAN_US] = (ticks - job[_TICKS]) & 0x3FFFFFFF
-    return copied
+    return good
 
 
 @micropython.viper
@@ -93,7 +80,9 @@ class Ring:
         period_us = setup.frame_bits * 1000000 // setup.bit_rate_hz
         slack_us = period_us // 4 + 2
         limits = [max(0, period_us - slack_us), min(TICKS_MASK, period_us + slack_us)]
-        self._job = array("I", [0, 0, 0, self._record_words, self._ring_words] + limits + [0, 0])
+        self._job = array(
+            "I", [0, 0, 4 * self._record_words, 4 * self._ring_words] + limits + [0, 0]
+        )
         capture.start(setup, self._ring_words)
 
     def waiting(self) -> int:
@@ -108,12 +97,17 @@ class Ring:
 
     def copy_good(self, out: bytearray, offset: int, count: int) -> int:
         """Copy up to `count` frames to a word-aligned offset; return how many were good."""
-        job = self._job
-        job[_AT] = self._at
-        job[_TO] = offset >> 2
+        job, capture, at, words = self._job, self._capture, self._at, self._record_words - 1
+        job[_AT] = at << 2
         job[_COUNT] = count
-        job[_TICKS] = _stamp_ticks(self._capture.ring, self._at)
-        return _copy_good(self._capture.ring, out, job)
+        job[_TICKS] = _stamp_ticks(capture.ring, at)
+        good = _count_good(capture.ring, job)
+        before_end = min(good, (self._ring_words - at) // self._record_words)
+        if before_end:
+            capture.gather(at, before_end, words, out, offset)
+        if good > before_end:
+            capture.gather(0, good - before_end, words, out, offset + 4 * words * before_end)
+        return good
 
     def copied_span_us(self) -> int:
         return self._job[_SPAN_US]

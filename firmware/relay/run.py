@@ -12,16 +12,17 @@ from .ring import Ring, frame_words
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from .clock import Clock
-    from .hardware import Capture
+    from .hardware import Board
 
 _SLIP_FRAMES = const(2)  # a missed edge costs the frame that it hits and the next one's sync
+_MIN_REST_US = const(500)
 _SILENCE_US = const(250000)  # a silence is reported in steps of this, while it lasts
 
 
 class Run:
     def __init__(
         self,
-        capture: "Capture",
+        board: "Board",
         clock: "Clock",
         setup: codec.SetCapture,
         start: codec.Start,
@@ -29,7 +30,7 @@ class Run:
     ) -> None:
         self.ledger = Ledger(start)
         self.ended = False
-        self._capture = capture
+        self._board = board
         self._clock = clock
         self._moments = moments
         self._limit = start.frame_limit
@@ -44,12 +45,12 @@ class Run:
         self._estimated = 0  # frames of the present gap that were counted by time
         self._carry_us = 0  # what rounding to whole frames has left over in the present gap
         self._spoiled = False  # whether the record at the cursor spans a reported silence
-        self._ring = Ring(capture, clock, setup)
+        self._ring = Ring(board.capture, clock, setup)
 
     def stop(self) -> None:
         """Stop capturing. What the ring holds is still sent."""
         if self._stopped_us < 0:
-            self._capture.stop()
+            self._board.capture.stop()
             self._stopped_us = self._clock.now_us()
 
     def watch(self) -> None:
@@ -65,8 +66,16 @@ class Run:
             self.stop()
 
     def rest_us(self) -> int:
-        """About how long it is until the next block is full."""
-        return (self._block_frames - max(0, self._waiting)) * self._pace.nominal_us
+        """About how long it is until there is more to do: 0 where there is some now."""
+        if self._waiting >= self._block_frames or self._stopped_us >= 0:
+            return 0
+        if self._moments and self._moments[0][0] < self._frame_us:
+            return 0
+        block_us = self._pace.duration_us(self._block_frames)
+        late_us = self._clock.now_us() - self._frame_us - block_us
+        if self._frame_us < 0 or late_us > block_us:
+            return block_us  # the chip is silent
+        return max(_MIN_REST_US, -late_us)
 
     def fill(self, packet: bytearray) -> int:
         """Put the next block in `packet` and return its size, or 0 where none is due yet."""
@@ -120,7 +129,9 @@ class Run:
         self._estimated = self._carry_us = 0
         ledger.frames += frames
         payload_end = codec.PAYLOAD_OFFSET + frames * self._frame_bytes
-        return wire.seal(packet, codec.BLOCK, payload_end - codec.HEADER_BYTES)
+        wire.put_header(packet, codec.BLOCK, payload_end - codec.HEADER_BYTES)
+        self._board.append_crc(packet, payload_end)
+        return payload_end + codec.CRC_BYTES
 
     def _run_dry(self) -> None:
         """No whole record waits: report a silence, or end the run."""

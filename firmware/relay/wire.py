@@ -7,19 +7,19 @@ from . import codec
 from .codec import CRC_BYTES, HEADER_BYTES
 
 
-def seal(buffer: bytearray, kind: int, body_bytes: int) -> int:
-    """Put the header and checksum around a body that lies in `buffer`; return the size."""
-    view = memoryview(buffer)
-    end = HEADER_BYTES + body_bytes
+def put_header(buffer: bytearray, kind: int, body_bytes: int) -> None:
     pack_into("<3sBH", buffer, 0, codec.MAGIC, kind, body_bytes)
-    pack_into("<H", buffer, 6, crc32(view[:6]) & 0xFFFF)
-    pack_into("<I", buffer, end, crc32(view[:end]))
-    return end + CRC_BYTES
+    pack_into("<H", buffer, 6, crc32(buffer[:6]) & 0xFFFF)
+
+
+def append_crc(buffer: bytearray, size: int) -> None:
+    pack_into("<I", buffer, size, crc32(memoryview(buffer)[:size]))
 
 
 def packet(kind: int, body: bytes) -> bytearray:
     buffer = bytearray(bytes(HEADER_BYTES) + body + bytes(CRC_BYTES))
-    seal(buffer, kind, len(body))
+    put_header(buffer, kind, len(body))
+    append_crc(buffer, HEADER_BYTES + len(body))
     return buffer
 
 

@@ -8,7 +8,7 @@ from neurorelay_protocol.messages import Cause, EventCode, Stream
 # A writer of 64-bit frames that hold their own index, one a millisecond, in a ring of 64 records.
 STAGE = """
 import struct
-from relay import codec
+from relay import codec, wire
 from relay.clock import Clock
 from relay.run import Run
 
@@ -30,6 +30,10 @@ class Stage:
             self.fresh += 3
             skip = 0
 
+    def gather(self, at, frames, words, out, offset):
+        for n in range(frames):
+            out[offset + 8 * n : offset + 8 * n + 8] = self.ring[4 * at + 12 * n + 4 :][:8]
+
     def fresh_words(self):
         fresh, self.fresh = self.fresh, 0
         return fresh
@@ -40,6 +44,7 @@ class Start:
     recording = run = boot = frame_limit = 0
 
 stage, packet = Stage(), bytearray(256)
+stage.capture, stage.append_crc = stage, wire.append_crc
 clock = Clock(stage)
 run = Run(stage, clock, Setup, Start, [])
 

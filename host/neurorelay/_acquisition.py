@@ -302,6 +302,7 @@ class Acquisition:
                 try:
                     self._connection.reconnect(_RECONNECT_PATIENCE_S)
                     if not self._run_survived():
+                        self._connection.warn_of_failure()
                         self._start_run()
                     return True
                 except _LINK_TROUBLE:

@@ -81,6 +81,7 @@ def connect(
             )
         connection = Connection(address or only_attached_board(), driver, emulator)
         opened.callback(connection.close)
+        connection.warn_of_failure()
         connection.identify_chip()
         return Board(connection, opened.pop_all())
 

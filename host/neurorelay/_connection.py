@@ -1,12 +1,13 @@
 """A board and its chip, kept across resets and closed links."""
 
+import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 from neurorelay_protocol import packets
-from neurorelay_protocol.messages import ErrorCode, LineCode, State
+from neurorelay_protocol.messages import ErrorCode, LineCode, ResetCause, State
 
-from ._errors import BoardError, BoardTimeoutError, LinkError
+from ._errors import BoardError, BoardTimeoutError, LinkError, NeurorelayWarning
 from ._session import Refusal, Session
 from .chips.base import Chip
 from .emulator.launcher import LaunchedEmulator
@@ -58,6 +59,14 @@ class Connection:
             self.session.close()
             self.session = old
             raise LinkError(f"another board is now at {self._address}; put the first one back")
+
+    def warn_of_failure(self) -> None:
+        """Say so where the board's last restart was its own doing."""
+        hello = self.session.hello
+        what = {ResetCause.WATCHDOG: "hung", ResetCause.CRASH: f"crashed with {hello.reset_detail}"}
+        if hello.reset_cause in what:
+            message = f"the board restarted because its firmware {what[hello.reset_cause]}"
+            warnings.warn(f"{message}; please report this", NeurorelayWarning, stacklevel=2)
 
     def close(self) -> None:
         self.session.close()

@@ -5,9 +5,16 @@ and the bytes that this number implies. When the emulator dies, so does this pro
 """
 
 import sys
+from array import array
 from struct import calcsize, pack, unpack
 
-from .. import codec
+import micropython
+
+from .. import codec, wire
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from viper import ptr32
 
 CALL_FORMAT = "<BIII"
 ANSWER_FORMAT = "<II"
@@ -52,6 +59,22 @@ class _Link:
         return self._emulator.call(WRITE, data=memoryview(buffer)[start : start + count])
 
 
+@micropython.viper
+def _gather(ring_buffer: object, out_buffer: object, job_buffer: object) -> int:
+    ring = ptr32(ring_buffer)
+    out = ptr32(out_buffer)
+    job = ptr32(job_buffer)
+    at = job[0]
+    to = job[3]
+    for _frame in range(job[1]):
+        at += 1
+        for _ in range(job[2]):
+            out[to] = ring[at]
+            to += 1
+            at += 1
+    return to
+
+
 class _Capture:
     """Writes the ring whenever it is asked how far it got: all that DMA can be seen to do."""
 
@@ -79,6 +102,9 @@ class _Capture:
             left -= count
         return fresh
 
+    def gather(self, at: int, frames: int, words: int, out: bytearray, offset: int) -> None:
+        _gather(self.ring, out, array("I", [at, frames, words, offset >> 2]))
+
     def stop(self) -> None:
         self._emulator.call(STOP)
 
@@ -93,6 +119,7 @@ class Board:
     def __init__(self) -> None:
         self._emulator = _Emulator()
         self.capture = _Capture(self._emulator, bytearray(RING_BYTES))
+        self.append_crc = wire.append_crc
         self.link = _Link(self._emulator)
         self.reset_cause = self._emulator.call(BOOT)
 

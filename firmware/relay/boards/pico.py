@@ -13,13 +13,12 @@ from machine import Pin
 from micropython import const
 
 from .. import codec
-from . import pico_pio, pico_restart, pins
+from . import pico_pio, pico_restart, pins, thumb
 from .pico_capture import Capture
 from .pico_inputs import Inputs
 
 _SYSTEM_HZ = const(125000000)
 _TRIGGER_MACHINE = const(7)
-_WRITE_BYTES = const(4096)  # so that a host that reads in fits cannot outlast the watchdog
 _CRASH_PAUSE_MS = const(1000)
 
 
@@ -43,7 +42,7 @@ class _Usb:
     def write(self, buffer: "bytes | bytearray", start: int, count: int) -> int:
         if not any(self._writable.ipoll(1)):  # type: ignore[attr-defined]
             return 0
-        return sys.stdout.buffer.write(buffer, start, min(count, _WRITE_BYTES)) or 0  # type: ignore[call-overload]
+        return sys.stdout.buffer.write(buffer, start, count) or 0  # type: ignore[call-overload]
 
 
 class Board:
@@ -57,6 +56,7 @@ class Board:
         self.serial = hexlify(machine.unique_id()).decode()
         self.reset_cause, self.reset_detail = pico_restart.last_ending()
         self.ticks_us = time.ticks_us  # type: ignore[attr-defined]
+        self.append_crc = thumb.append_crc
         self._pins = pins.resolve(name, _pin_overrides())
         self._select = Pin(self._pins["cs"], Pin.OUT, value=1)
         self._spi_format = (0, 0)

@@ -16,6 +16,7 @@ from uctypes import addressof
 from .. import codec
 from . import pico_dma as dma
 from . import pico_pio
+from .thumb import gather_words
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -89,6 +90,9 @@ class Capture:
         self._laps = laps
         self._at = at
         return fresh
+
+    def gather(self, at: int, frames: int, words: int, out: bytearray, offset: int) -> None:
+        gather_words(self._ring_address[0] + 4 * at, addressof(out) + offset, frames, words)
 
     def stop(self) -> None:
         self._machine.active(False)

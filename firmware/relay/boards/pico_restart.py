@@ -8,8 +8,8 @@ from micropython import const
 
 from .. import codec
 
-# Room for a USB write that waits for a stalling host; it gives up after a second.
-_WATCHDOG_MS = const(3000)
+# Room for a USB write to a host that reads in fits: each pause can cost it a second.
+_WATCHDOG_MS = const(4000)
 _WATCHDOG_CONTROL_CLEAR = 0x40058000 + 0x3000
 _WATCHDOG_ENABLE = 1 << 30
 _SCRATCH = 0x4005800C  # outlasts every reset but that of power; the boot ROM uses only 4 to 7

@@ -13,7 +13,7 @@ Address = Annotated[
     Option(
         "--board",
         metavar="ADDRESS",
-        help="`emulated`, `emulated:rp2040`, a serial port or a pyserial URL. "
+        help="`emulated`, `emulated:rp2040`, usb:SERIAL, a serial port or a pyserial URL. "
         "Left out: the one attached board.",
     ),
 ]

@@ -4,10 +4,13 @@ import json
 import os
 import sys
 import threading
+import time
 
 from .._errors import NeurorelayError
 from .options import Options
 from .service import Emulator
+
+_GRACE_S = 2
 
 
 def main() -> None:
@@ -22,6 +25,8 @@ def main() -> None:
     def watch_parent() -> None:
         os.read(0, 1)
         orphaned.set()
+        time.sleep(_GRACE_S)
+        os._exit(1)
 
     threading.Thread(target=watch_parent, daemon=True).start()
     try:

@@ -11,11 +11,12 @@ _FIRST_WRAP_US = 1_500_000  # a real board's ticks wrap after 18 minutes: meet t
 
 
 class WorldClock:
-    """Follows the real clock at some speed. At the highest speed it can be told to leap."""
+    """Follows the real clock. At any other speed it leaps, so as not to outrun the emulator."""
 
     def __init__(self, speed_factor: float) -> None:
-        self.can_leap = math.isinf(speed_factor)
-        self._factor = 1.0 if self.can_leap else speed_factor
+        self.can_leap = speed_factor != 1
+        self.flat_out = math.isinf(speed_factor)
+        self._factor = 1.0 if self.flat_out else speed_factor
         # The emulated time, and the real time since which it has been flowing; None while held.
         # One tuple, since another thread reads it.
         self._anchor: tuple[float, float | None] = (0.0, time.monotonic())
@@ -23,9 +24,7 @@ class WorldClock:
     @property
     def now_s(self) -> float:
         anchor_s, since_s = self._anchor
-        return (
-            anchor_s if since_s is None else anchor_s + self._factor * (time.monotonic() - since_s)
-        )
+        return anchor_s if since_s is None else anchor_s + time.monotonic() - since_s
 
     def leap(self, duration_s: float) -> None:
         """Move on at once, and stand still until the next leap or `flow`."""

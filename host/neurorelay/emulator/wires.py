@@ -1,6 +1,7 @@
 """The wires from chip to board: the chip's frames as timed bits, with the faults that hit them."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -62,16 +63,14 @@ class Wires:
         """The board misses (negative) or imagines that many of the next clock cycles."""
         self._slip_cycles += cycles
 
-    def take(self, until_s: float) -> list[Burst]:
+    def take(self, until_s: float) -> Iterator[Burst]:
         """Everything that reaches the board from the last call up to `until_s`."""
-        bursts: list[Burst] = []
         while len(self._ahead.data) or self._make(until_s):
             count = self._ahead.bits_before(until_s)
             if not count:
                 break
             due, self._ahead = self._ahead.part(0, count), self._ahead.part(count)
-            bursts += self._disturb(due)
-        return [burst for burst in bursts if len(burst.data)]
+            yield from (burst for burst in self._disturb(due) if len(burst.data))
 
     def _make(self, until_s: float) -> bool:
         output = self._chip.output

@@ -1,6 +1,7 @@
 """Everything around the emulated board: the chip on its wires, the host on its port, and faults."""
 
 import math
+import time
 from collections.abc import Callable
 
 from ..chips import chip_type
@@ -12,6 +13,8 @@ from .observations import Observations
 from .options import Options
 from .port import Port
 from .wires import Burst, Wires
+
+_MAX_LAG_S = 0.02  # time lost while busy is not made up for
 
 
 class PowerCut(Exception):
@@ -38,6 +41,7 @@ class World:
         self.supplied_clock_hz: float | None = None
         """Set by a board whose clock output can be measured."""
         self.observations = Observations(options.rig.observations)
+        self._due_real_s = 0.0
         self._clock_error = options.rig.clock_error
         self._pulses_under_way = [0, 0]
         self._faults = [parse_fault(spec) for spec in options.faults]
@@ -93,14 +97,27 @@ class World:
         stalled = now_s < port.stalled_until_s
         if port.has_input:
             return
-        if not (clock.can_leap and port.connected and (self.probe or stalled)):
+        hurried = port.connected and (self.probe or stalled)
+        if not clock.can_leap or (clock.flat_out and not hurried):
             clock.flow()
-            port.serve(now_s, clock.real_s(duration_s))
+            port.serve(now_s, duration_s)
         elif port.backed_up:
             clock.leap(0)  # emulated time waits for the host, so speed alone loses nothing
             port.serve(now_s, 0.05)
         else:
+            if not clock.flat_out:
+                duration_s = self._pace(now_s, duration_s)
             clock.leap(math.nextafter(now_s + duration_s, math.inf) - now_s)
+
+    def _pace(self, now_s: float, duration_s: float) -> float:
+        """Take the real time that a leap is worth; return less where the host cut that short."""
+        real_s, started_s = self.clock.real_s(duration_s), time.monotonic()
+        self._due_real_s = max(self._due_real_s + real_s, started_s - _MAX_LAG_S)
+        self.port.serve(now_s, min(real_s, max(0.0, self._due_real_s - started_s)))
+        if not self.port.has_input:
+            return duration_s
+        self._due_real_s = time.monotonic()
+        return min(duration_s, duration_s * (self._due_real_s - started_s) / (real_s or 1))
 
     def close(self) -> None:
         self.port.close()
