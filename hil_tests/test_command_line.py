@@ -46,13 +46,14 @@ def test_real_eeg_comes_back_from_nwb_in_volts_on_the_right_channels(cli, shared
         volts = series.get_data_in_units()
     source_v = np.array([channel.data for channel in edfio.read_edf(source).signals]).T * 1e-6
     wanted = resample_poly(source_v, 3125, 512)[: len(volts), np.arange(64) % 23]
-    # What a first-order high-pass at 1 Hz makes of it.
+    # What the chip's first-order high-pass at 1 Hz, and its low-pass's delay, make of it.
     hz = np.fft.rfftfreq(len(wanted), 1 / 1562.5)[:, None]
-    wanted = np.fft.irfft(np.fft.rfft(wanted, axis=0) * 1j * hz / (1 + 1j * hz), axis=0)
+    response = 1j * hz / (1 + 1j * hz) * np.exp(-2j * np.pi * hz * 0.29e-3)
+    wanted = np.fft.irfft(np.fft.rfft(wanted, axis=0) * response, axis=0)
     assert volts.shape == (62500, 64)
     error_v = (volts - wanted)[2000:].std(axis=0)
-    # The chip's noise, and 4% for its gain mismatch and the delay of its low-pass.
-    assert np.all(error_v < np.hypot(4.1e-6, 0.04 * wanted.std(axis=0)))
+    # The chip's noise, and 2% for its gain mismatch.
+    assert np.all(error_v < np.hypot(4.1e-6, 0.02 * wanted.std(axis=0)))
     assert wanted.std(axis=0).min() > 30e-6
 
 

@@ -77,7 +77,7 @@ def test_pwm_with_ten_percent_of_error_in_rate_and_width(bench, tmp_path, rate_e
 
 
 def test_every_line_code_is_aligned_again_within_two_frames(bench, tmp_path):
-    faults = ["slip@10.3ms,every=14.137ms", "slip@17.3ms,edges=1,every=14.137ms"]
+    faults = ["slip@10.3ms,every=14.137ms", "slip@17.2ms,edges=1,every=14.137ms"]
     board = bench("rp2040", *faults, pattern="random").board
     for settings in (
         {"line_code": "ddr"},
@@ -87,7 +87,7 @@ def test_every_line_code_is_aligned_again_within_two_frames(bench, tmp_path):
     ):
         board.configure(**settings)
         recording = checked(board.record(tmp_path / "".join(map(str, settings.values())), 0.15))
-        times_s = sorted(first + 0.014137 * n for first in (0.0103, 0.0173) for n in range(10))
+        times_s = sorted(first + 0.014137 * n for first in (0.0103, 0.0172) for n in range(10))
         for gap, at_s in zip(recording.gaps, times_s, strict=True):
             assert (gap.cause, gap.estimated) == ("slip", False)
             assert gap.start - 0.01 <= at_s * recording.rate_hz < gap.stop <= gap.start + 2

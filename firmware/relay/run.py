@@ -80,13 +80,14 @@ class Run:
     def fill(self, packet: bytearray) -> int:
         """Put the next block in `packet` and return its size, or 0 where none is due yet."""
         while not self.ended:
-            count = min(self._waiting, self._block_frames)
+            wanted = self._block_frames
             if self._limit:
-                count = min(count, self._limit - self.ledger.frames)
+                wanted = min(wanted, self._limit - self.ledger.frames)
+            count = min(self._waiting, wanted)
             if count <= 0:
                 self._run_dry()
                 break
-            if count < self._block_frames and not self._must_flush():
+            if count < wanted and not self._must_flush():
                 self._place_moment()
                 break
             good = 0 if self._spoiled else self._ring.copy_good(packet, codec.PAYLOAD_OFFSET, count)

@@ -129,3 +129,8 @@ stage.write(10); run.watch(); finish()
     frames, losses = account(on_micropython(STAGE + script))
     assert frames == 1_500_034
     assert [loss[1:3] for loss in losses] == [(9, 6), (24, 1_500_001)]
+
+
+def test_a_last_block_that_the_limit_cuts_short_does_not_wait(on_micropython):
+    script = "run._limit = 15; stage.write(17); run.watch(); drain(); assert run.ended"
+    assert account(on_micropython(STAGE + script)) == (15, [])
