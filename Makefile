@@ -28,7 +28,7 @@ wheel-check: $(READY)
 	PYTHON=$(PYTHON) bash .ci/wheel-check
 
 generate: $(READY)
-	$(BIN)/python -m neurorelay_protocol.generate firmware/relay/codec.py
+	$(BIN)/python -m neurorelay_protocol.generate firmware/relay
 	$(BIN)/python -m neurorelay_protocol.reference docs/protocol.md
 
 bench: $(READY)

@@ -32,17 +32,19 @@ def shared_recordings():
 
 @pytest.fixture(scope="session")
 def protocol_vectors(fixtures):
-    document = json.loads((fixtures / "protocol-v1.json").read_text())
+    documents = [
+        json.loads(path.read_text()) for path in sorted(fixtures.glob("protocol-v1*.json"))
+    ]
+    byte_fields = ["packet", "escaped", *(key for each in documents for key in each["byte_fields"])]
 
     def with_bytes(value, key=""):
         if isinstance(value, dict):
             return {key: with_bytes(item, key) for key, item in value.items()}
         if isinstance(value, list):
             return [with_bytes(item) for item in value]
-        is_hex = key in [*document["byte_fields"], "packet", "escaped"]
-        return bytes.fromhex(value) if is_hex else value
+        return bytes.fromhex(value) if key in byte_fields else value
 
-    return with_bytes(document["vectors"])
+    return with_bytes([vector for each in documents for vector in each["vectors"]])
 
 
 class Marked:

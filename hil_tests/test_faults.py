@@ -55,15 +55,28 @@ def test_with_no_fault_every_sample_equals_the_input(record, marked):
 
 
 @pytest.mark.parametrize("kind", ["drop", "flip", "repeat"])
-def test_damaged_bytes_cost_the_blocks_that_they_touch(record, kind):
-    times = [0.52, 1.27, 2.52, 3.27]
-    sizes = [1, 3, 40, 1000]
-    recording = record(*(f"{kind}@{t}s,bytes={n}" for t, n in zip(times, sizes, strict=True)))
+def test_damaged_bytes_cost_a_stream_their_blocks_and_a_recording_nothing(marked, tmp_path, kind):
+    sizes = {0.52: 1, 1.27: 3, 2.52: 40, 3.27: 1000}
+    faults = [f"{kind}@{at_s}s,bytes={count}" for at_s, count in sizes.items()]
+    with neurorelay.connect("emulated", speed=4, faults=faults, **marked.options) as board:
+        chunks = list(board.stream(4))
+        recording = board.record(tmp_path / "run", 4)
+    for chunk in chunks:
+        assert np.array_equal(chunk.samples_uv, marked.uv[chunk.start :][: len(chunk.samples_uv)])
     # A fault may hit a status reply instead, and cost nothing.
-    assert 1 <= len(recording.gaps) <= 4
-    for cause, start, stop, estimated in spans(recording):
-        assert (cause, stop - start, estimated) == ("link", BLOCK, False)
-        assert any(start <= frame_at(t) < stop for t in times)
+    gaps = [(chunk.start - chunk.lost_before, chunk.start) for chunk in chunks if chunk.lost_before]
+    assert 1 <= len(gaps) <= 4
+    for start, stop in gaps:
+        assert stop - start == BLOCK
+        assert any(start <= frame_at(at_s) < stop for at_s in sizes)
+    check_account(recording, marked, 6250)
+    assert recording.gaps == []
+
+
+def test_what_the_link_loses_for_longer_than_the_ring_lasts_is_a_gap(record):
+    [(cause, start, stop, estimated)] = spans(record("drop@1.02s,bytes=400000", seconds=8))
+    assert (cause, start, estimated) == ("link", 1560, False)
+    assert stop - start >= 400000 // 81 - RING - 2 * BLOCK
 
 
 def test_a_stall_that_the_ring_outlasts_loses_nothing(record):
@@ -76,7 +89,8 @@ def test_a_long_stall_is_an_overrun_counted_exactly(record):
     assert (cause, estimated) == ("overrun", False)
     assert frame_at(1) - BLOCK <= start <= frame_at(1) + BLOCK
     assert frame_at(4) - RING <= stop <= frame_at(4) - RING * 3 // 4
-    assert recording.status["lost_frames"]["overrun"] == stop - start
+    # Backfill may still fetch what the board skipped to get clear of the ring's writer.
+    assert 0 <= recording.status["lost_frames"]["overrun"] - (stop - start) <= RING // 8 + BLOCK
 
 
 def test_a_stall_past_the_end_keeps_what_the_ring_holds(record):
@@ -134,11 +148,10 @@ def test_a_closed_link_is_opened_again_and_the_same_run_goes_on(record):
 def test_a_loss_keeps_its_cause_when_the_link_eats_the_event(record):
     recording = record("slip@1.0001s", "drop@1.0001s,bytes=8000")
     assert ("slip", 1562, 1564, False) in spans(recording)
-    assert {gap.cause for gap in recording.gaps} == {"slip", "link"}
 
 
 def test_the_last_block_and_the_end_may_be_lost(record):
-    assert spans(record("drop@3.98s,bytes=7300"))[-1][::2] == ("link", 6250)
+    assert record("drop@3.98s,bytes=7300").gaps == []
 
 
 def test_everything_at_once(record):
@@ -146,7 +159,7 @@ def test_everything_at_once(record):
         "flip@200ms,every=730ms", "slip@300ms,every=1.1s", "silent@2s,for=150ms,every=5s",
         "stall@3s,for=1.6s", "reset@8s", "drop@6s,bytes=20000", "reset@16s", seconds=24,
     )  # fmt: skip
-    assert {gap.cause for gap in recording.gaps} == {"link", "slip", "silent", "overrun", "reset"}
+    assert {gap.cause for gap in recording.gaps} >= {"slip", "silent", "overrun", "reset"}
 
 
 def test_a_reset_before_the_first_block_is_a_gap_too(record):

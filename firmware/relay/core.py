@@ -1,92 +1,155 @@
-"""The loop: read commands, keep the account, send what the link takes. Nothing here waits."""
+"""The loop: keep the account, read commands, send what each link takes. Nothing here waits."""
+
+import gc
+import os
 
 from micropython import const
 
-from . import codec, wire
+from . import codec
+from .channel import Channel
+from .checks import Refusal
 from .clock import Clock
 from .commands import Commands
+from .ledger import HISTORY_BYTES, KEPT_MOMENTS, Ledger
+from .moments import Moments
+from .run import Run
+from .tap import Tap
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from .hardware import Board
+    from collections.abc import Callable, Iterator
+    from typing import Any, TypeAlias
 
-_MAX_REPLIES = const(8)  # more are dropped, and the host asks again
-_BLOCKED_REST_US = const(2000)
+    from .hardware import Board, Buffer, Link
+    from .service import Service
+
+    Handlers: TypeAlias = dict[int, Callable[..., bytearray | None]]
+
 _MAX_REST_US = const(100000)
+PACKET_BYTES = codec.HEADER_BYTES + codec.MAX_BODY_BYTES + codec.CRC_BYTES
 
 
 class Relay:
     def __init__(self, board: "Board") -> None:
-        self._board = board
-        self._clock = Clock(board)
-        self._parser = wire.CommandParser()
-        self._commands = Commands(board, self._clock, self._parser)
+        self.board = board
+        self.boot = int.from_bytes(os.urandom(4), "little")
+        self.clock = Clock(board)
+        self.moments = Moments(board, self.clock)
+        self.setup: codec.SetCapture | None = None
+        self.run: Run | None = None
+        self.commands = Commands(self)
+        self.channels: list[Channel] = []
+        self.services: dict[str, Service] = {}
+        self.stored_tap: Tap | None = None  # the card's, while it is logging
         self._inbox = bytearray(256)
-        self._replies: list[bytearray] = []
-        self._block = bytearray(codec.HEADER_BYTES + codec.MAX_BODY_BYTES + codec.CRC_BYTES)
-        self._block_bytes = 0  # of a block that waits behind its events
-        # The packet on its way. Another may start only once it is whole.
-        self._packet = self._block
-        self._sent = self._size = 0
+        self._history = bytearray(HISTORY_BYTES)
+        self._ring_bytes = 0
+        self.add_link(board.link, bytearray(PACKET_BYTES))
+
+    def add_link(self, link: "Link", buffer: "Buffer") -> None:
+        self.channels.append(Channel(self, link, buffer, self._inbox))
+
+    def service(self, group: str) -> "Service":
+        if group not in self.services:
+            gc.collect()
+            self.services[group] = getattr(__import__("relay." + group), group).Service(self)
+        return self.services[group]
 
     def serve(self) -> None:
         while True:
             self.turn()
 
     def turn(self) -> None:
-        board = self._board
-        commands = self._commands
-        self._clock.now_us()
-        board.alive(commands.state())
-        busy = self._listen()
-        busy = commands.moments.watch() or busy
-        run = commands.run
-        if run and not run.ended:
+        busy = self._watch()
+        for channel in self.channels:
+            busy = channel.listen() or busy
+        rest_us = 0 if busy else _MAX_REST_US
+        for channel in self.channels:
+            rest_us = min(rest_us, channel.speak())
+        for service in self.services.values():
+            rest_us = min(rest_us, service.turn())
+        if rest_us and self.run and not self.run.ended:
+            rest_us = min(rest_us, self.run.rest_us())
+        if rest_us:
+            self.board.idle(rest_us)
+
+    def pump(self) -> int:
+        """Keep the live streams going from inside a wait for the card; return how long to rest."""
+        self._watch()
+        return min(channel.speak(may_backfill=False) for channel in self.channels)
+
+    def state(self) -> int:
+        if self.run and not self.run.ended:
+            return codec.STATE_CAPTURING
+        for service in self.services.values():
+            if service.holds_run():
+                return codec.STATE_CAPTURING
+        return codec.STATE_READY if self.setup else codec.STATE_IDLE
+
+    def decode(self, kind: int, body: bytes) -> "tuple[Callable[..., bytearray | None], Any]":
+        """A command, and who handles it."""
+        decoders: dict[int, Any] = codec.COMMANDS
+        handlers = self.commands.handlers
+        if kind in codec.GROUPS:
+            service = self.service(codec.GROUPS[kind])
+            decoders, handlers = service.decoders, service.handlers
+        if kind not in handlers:
+            raise Refusal(codec.ERROR_UNKNOWN_COMMAND, "no such command")
+        # A later version's hello may be longer, and must still learn ours.
+        reader = codec.Reader(body[:6] if kind == codec.HELLO else body)
+        try:
+            command = decoders[kind](reader)
+            reader.end()
+        except ValueError as error:
+            raise Refusal(codec.ERROR_MALFORMED, str(error))
+        return handlers[kind], command
+
+    def start(self, recording: int, number: int, frame_limit: int) -> None:
+        if not self.setup or self.state() != codec.STATE_READY:
+            raise Refusal(codec.ERROR_WRONG_STATE, "not ready: stop, or describe the capture")
+        self.run = self.stored_tap = None
+        for channel in self.channels:
+            channel.tap = channel.backfill = None
+        self._ring_bytes = len(self.board.capture.ring)
+        for service in self.services.values():
+            service.prepare_run()
+        self.moments.forget()
+        ledger = Ledger(recording, self.boot, number, self._history)
+        self.run = Run(self.board, self.clock, self.setup, ledger, frame_limit, self._ring_bytes)
+        for service in self.services.values():
+            service.begin_run()
+
+    def borrow(self, size: int) -> memoryview:
+        """Word-aligned memory from the ring's end, for the coming run: the heap has too little."""
+        end = self._ring_bytes
+        self._ring_bytes = end - size & ~3
+        return memoryview(self.board.capture.ring)[self._ring_bytes : self._ring_bytes + size]
+
+    def open_tap(self, from_start: bool) -> Tap:
+        assert self.run
+        return Tap(self.run, from_start)
+
+    def stored_blocks(self, wanted: codec.Backfill, buffer: "Buffer") -> "Iterator[Buffer | None]":
+        for service in self.services.values():
+            yield from service.stored_blocks(wanted, buffer)
+
+    def _watch(self) -> bool:
+        """Bring the account up to date; return whether there is more of that to do at once."""
+        now_us = self.clock.now_us()
+        self.board.alive(self.state())
+        busy = self.moments.watch()
+        run = self.run
+        if not run or run.ledger.closed:
+            self.moments.forget()
+            return busy
+        if not run.ended:
             run.watch()
-        else:
-            commands.moments.forget()
-        rest_us = self._speak()
-        if rest_us and not busy:
-            board.idle(min(rest_us, _MAX_REST_US))
+        held_up = self.moments.waiting and self.moments.place(run, self._room_for_moments())
+        if run.ended and not held_up:
+            run.ledger.close(now_us)
+        return busy
 
-    def _speak(self) -> int:
-        """Send what the link takes of one packet; return how long there is nothing to send."""
-        if self._sent == self._size:
-            self._choose_packet()
-        if self._sent < self._size:
-            count = self._board.link.write(self._packet, self._sent, self._size - self._sent)
-            self._sent += count
-            if self._sent < self._size:
-                return 0 if count else _BLOCKED_REST_US
-        run = self._commands.run
-        if self._replies or self._block_bytes or (run and run.ledger.has_unsent()):
-            return 0
-        return run.rest_us() if run and not run.ended else _MAX_REST_US
-
-    def _listen(self) -> bool:
-        count = self._board.link.read(self._inbox)
-        if not count:
-            return False
-        for kind, body in self._parser.feed(self._inbox, count):
-            reply = self._commands.answer(kind, body)
-            if reply and len(self._replies) < _MAX_REPLIES:
-                self._replies.append(reply)
-        return True
-
-    def _choose_packet(self) -> None:
-        """Replies first, then events, so that a loss is told before the block that follows it."""
-        run = self._commands.run
-        packet = None
-        if self._replies:
-            packet = self._replies.pop(0)
-        elif run:
-            packet = run.ledger.next_event()
-            if not packet and not self._block_bytes:
-                self._block_bytes = run.fill(self._block)
-                packet = run.ledger.next_event()
-        self._sent = 0
-        if packet:
-            self._packet, self._size = packet, len(packet)
-        else:
-            self._packet, self._size = self._block, self._block_bytes
-            self._block_bytes = 0
+    def _room_for_moments(self) -> int:
+        """The card sets the pace if it is logging, and else the reader that is furthest on."""
+        taps = [self.stored_tap] if self.stored_tap else [each.tap for each in self.channels]
+        return KEPT_MOMENTS // 2 - min([tap.moments_waiting() for tap in taps if tap] or [0])

@@ -1,14 +1,19 @@
 """What the portable core asks of a board. Only the type checker reads this."""
 
-from typing import Protocol
+from typing import Protocol, TypeAlias
 
 from .codec import SetCapture
 
+Buffer: TypeAlias = bytearray | memoryview
+
 class Link(Protocol):
+    session: int
+    """Changes when a link knows that its host has gone. What was under way is then dropped."""
+
     def read(self, buffer: bytearray) -> int:
         """Take what the host has sent, without waiting, and return how much."""
 
-    def write(self, buffer: bytes | bytearray, start: int, count: int) -> int:
+    def write(self, buffer: Buffer, start: int, count: int) -> int:
         """Send what the link takes now, and return how much. Never waits for long."""
 
 class Capture(Protocol):
@@ -30,7 +35,7 @@ class Capture(Protocol):
     def fresh_words(self) -> int:
         """How many words were written since the last call, whole laps included."""
 
-    def gather(self, at: int, frames: int, words: int, out: bytearray, offset: int) -> None:
+    def gather(self, at: int, frames: int, words: int, out: Buffer, offset: int) -> None:
         """Copy one frame or more, of that many words, from word `at` on and without the stamps."""
 
     def stop(self) -> None: ...
@@ -50,7 +55,7 @@ class Board(Protocol):
     def ticks_us(self) -> int:
         """Microseconds, modulo 2**30."""
 
-    def append_crc(self, buffer: bytearray, size: int) -> None:
+    def append_crc(self, buffer: Buffer, size: int) -> None:
         """As `wire.append_crc`, for whole words, as fast as this board can."""
 
     def transfer(self, clock_hz: int, mode: int, send: bytes, wait_us: int) -> bytes:

@@ -8,6 +8,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from .clock import Clock
     from .hardware import Board
+    from .run import Run
 
 _MAX_WAITING = const(128)
 _EDGES_A_TURN = const(16)  # a chattering input must not starve the samples
@@ -25,12 +26,26 @@ class Moments:
         self.waiting.clear()
         self._missed = 0
 
-    def add_trigger(self, time_us: int, width_us: int) -> None:
-        self.waiting.append((time_us, codec.encode_trigger_event(width_us)))
+    def add(self, payload: bytes) -> None:
+        """An event that happens now."""
+        self.waiting.append((self._clock.now_us(), payload))
 
     def is_full(self) -> bool:
-        """Whether not even a trigger, which has room of its own, can be kept."""
+        """Whether not even one from `add`, which has room of its own, can be kept."""
         return len(self.waiting) >= _MAX_WAITING + _EDGES_A_TURN
+
+    def place(self, run: "Run", room: int) -> bool:
+        """Make events of up to `room` that the account has passed; return whether more wait."""
+        waiting = self.waiting
+        while waiting and waiting[0][0] < run.frame_us:
+            if room <= 0:
+                return True
+            time_us, payload = waiting.pop(0)
+            frame = run.frame_at(time_us)
+            if frame >= 0:
+                run.ledger.add_moment(frame, time_us, payload)
+                room -= 1
+        return False
 
     def watch(self) -> bool:
         """Take the edges that the board has seen; return whether there may be more."""

@@ -11,9 +11,8 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from viper import ptr8, ptr32
 
-    from .clock import Clock
     from .codec import SetCapture
-    from .hardware import Capture
+    from .hardware import Buffer, Capture
 
 # Slots of the array through which _count_good takes its arguments.
 _AT = const(0)
@@ -24,8 +23,6 @@ _MIN_US = const(4)
 _MAX_US = const(5)
 _TICKS = const(6)
 _SPAN_US = const(7)
-
-_EPOCH_US = const(300000000)  # well within a wrap of the ticks
 
 
 @micropython.viper
@@ -63,20 +60,21 @@ def frame_words(setup: "SetCapture") -> int:
 
 
 class Ring:
-    """A cursor that follows the writer. A record is whole once the next one's stamp is there."""
+    """A cursor that follows the writer. A record is whole once the next one's stamp is there.
 
-    def __init__(self, capture: "Capture", clock: "Clock", setup: "SetCapture") -> None:
+    Records are numbered from the run's start. Those behind the cursor can be read until the writer
+    comes round.
+    """
+
+    def __init__(self, capture: "Capture", setup: "SetCapture", size: int) -> None:
         self._capture = capture
-        self._clock = clock
         self._record_words = frame_words(setup) + 1
-        self.capacity = len(capture.ring) // 4 // self._record_words
+        self.capacity = size // 4 // self._record_words
+        self.cursor = 0
         self._ring_words = self.capacity * self._record_words
         self._preamble_us = setup.preamble_bits * 1000000 // setup.bit_rate_hz
         self._at = 0
         self._backlog_words = 0
-        # The backlog by when it came, as [words, first seen, last seen]: after a stall and a
-        # silence, a stamp can be older than a wrap of the ticks.
-        self._epochs: list[list[int]] = []
         period_us = setup.frame_bits * 1000000 // setup.bit_rate_hz
         slack_us = period_us // 4 + 2
         limits = [max(0, period_us - slack_us), min(TICKS_MASK, period_us + slack_us)]
@@ -87,53 +85,43 @@ class Ring:
 
     def waiting(self) -> int:
         """Whole records from the cursor on, overwritten ones included; -1 before any stamp."""
-        self._look()
+        self._backlog_words += self._capture.fresh_words()
         return (self._backlog_words - 1) // self._record_words
 
-    def lapped(self) -> bool:
-        """Whether the writer has reached the cursor. Ask after reading, before trusting it."""
-        self._look()
-        return self._backlog_words >= self._ring_words
+    def spare(self, record: int) -> int:
+        """How many more records fit before the writer reaches this one; negative once it has.
 
-    def copy_good(self, out: bytearray, offset: int, count: int) -> int:
-        """Copy up to `count` frames to a word-aligned offset; return how many were good."""
-        job, capture, at, words = self._job, self._capture, self._at, self._record_words - 1
-        job[_AT] = at << 2
+        Ask after reading, before trusting what was read.
+        """
+        self._backlog_words += self._capture.fresh_words()
+        free = (self._ring_words - 1 - self._backlog_words) // self._record_words
+        return free - (self.cursor - record)
+
+    def count_good(self, count: int) -> "tuple[int, int]":
+        """How many frames from the cursor on are good, up to `count`, and how long they took."""
+        job, ring = self._job, self._capture.ring
+        job[_AT] = self._at << 2
         job[_COUNT] = count
-        job[_TICKS] = _stamp_ticks(capture.ring, at)
-        good = _count_good(capture.ring, job)
-        before_end = min(good, (self._ring_words - at) // self._record_words)
-        if before_end:
-            capture.gather(at, before_end, words, out, offset)
-        if good > before_end:
-            capture.gather(0, good - before_end, words, out, offset + 4 * words * before_end)
-        return good
+        job[_TICKS] = _stamp_ticks(ring, self._at)
+        return _count_good(ring, job), job[_SPAN_US]
 
-    def copied_span_us(self) -> int:
-        return self._job[_SPAN_US]
+    def copy(self, record: int, frames: int, out: "Buffer", offset: int) -> int:
+        """Copy frames to a word-aligned offset; return where they end."""
+        words, first = self._record_words - 1, record % self.capacity
+        before_end = min(frames, self.capacity - first)
+        self._capture.gather(first * self._record_words, before_end, words, out, offset)
+        if frames > before_end:
+            self._capture.gather(
+                0, frames - before_end, words, out, offset + 4 * words * before_end
+            )
+        return offset + 4 * words * frames
 
-    def time_us(self) -> int:
+    def ticks(self) -> int:
         """When the frame at the cursor began."""
-        seen_us = self._epochs[0][2]
-        ticks = _stamp_ticks(self._capture.ring, self._at)
-        return seen_us - ((seen_us - ticks) & TICKS_MASK) - self._preamble_us
+        return (_stamp_ticks(self._capture.ring, self._at) - self._preamble_us) & TICKS_MASK
 
     def advance(self, records: int) -> None:
         words = records * self._record_words
+        self.cursor += records
         self._at = (self._at + words) % self._ring_words
         self._backlog_words -= words
-        epochs = self._epochs
-        while epochs[0][0] <= words:
-            words -= epochs.pop(0)[0]
-        epochs[0][0] -= words
-
-    def _look(self) -> None:
-        fresh = self._capture.fresh_words()
-        if fresh:
-            self._backlog_words += fresh
-            now_us = self._clock.now_us()
-            epochs = self._epochs
-            if not epochs or now_us - epochs[-1][1] > _EPOCH_US:
-                epochs.append([0, now_us, 0])
-            epochs[-1][0] += fresh
-            epochs[-1][2] = now_us

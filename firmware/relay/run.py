@@ -1,13 +1,11 @@
-"""One run of capture: good frames become blocks, and all others become counted losses."""
-
-from struct import pack_into
+"""One run of capture: good frames are entered as blocks, and all others as counted losses."""
 
 from micropython import const
 
-from . import codec, wire
+from . import codec
 from .ledger import Ledger
 from .pace import Pace
-from .ring import Ring, frame_words
+from .ring import Ring
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -16,7 +14,8 @@ if TYPE_CHECKING:
 
 _SLIP_FRAMES = const(2)  # a missed edge costs the frame that it hits and the next one's sync
 _MIN_REST_US = const(500)
-_SILENCE_US = const(250000)  # a silence is reported in steps of this, while it lasts
+_SILENCE_US = const(250000)  # a silence is reported while it lasts, in steps that grow from this
+_MAX_STEP_US = const(60000000)
 
 
 class Run:
@@ -25,144 +24,111 @@ class Run:
         board: "Board",
         clock: "Clock",
         setup: codec.SetCapture,
-        start: codec.Start,
-        moments: "list[tuple[int, bytes]]",
+        ledger: Ledger,
+        limit: int,
+        ring_bytes: int,
     ) -> None:
-        self.ledger = Ledger(start)
+        self.ledger = ledger
+        self.setup = setup
         self.ended = False
-        self._board = board
+        self.board = board
         self._clock = clock
-        self._moments = moments
-        self._limit = start.frame_limit
+        self._limit = limit
         self._block_frames = setup.block_frames
-        self._frame_bytes = 4 * frame_words(setup)
         self._pace = Pace(setup.frame_bits, setup.bit_rate_hz)
-        self._sequence = 0
         self._stopped_us = -1
         self._waiting = -1
         # When frame `ledger.frames` began; -1 until the chip has sent anything.
-        self._frame_us = -1
+        self.frame_us = -1
         self._estimated = 0  # frames of the present gap that were counted by time
         self._carry_us = 0  # what rounding to whole frames has left over in the present gap
         self._spoiled = False  # whether the record at the cursor spans a reported silence
-        self._ring = Ring(board.capture, clock, setup)
+        self.ring = Ring(board.capture, setup, ring_bytes)
 
     def stop(self) -> None:
         """Stop capturing. What the ring holds is still sent."""
         if self._stopped_us < 0:
-            self._board.capture.stop()
+            self.board.capture.stop()
             self._stopped_us = self._clock.now_us()
 
     def watch(self) -> None:
-        """Keep the account up to date, whether or not anything can be sent."""
-        ring = self._ring
-        self._waiting = ring.waiting()
-        if self._frame_us < 0 and self._waiting >= 0:
+        """Enter what the ring has gained in the ledger, whether or not anyone takes it."""
+        self._waiting = self.ring.waiting()
+        if self.frame_us < 0 and self._waiting >= 0:
             self._find_first_frame()
-        if self._waiting >= ring.capacity:
-            self._skip_overwritten()
-        # Frames past the limit must not overwrite wanted ones that are still unsent.
-        if self._limit and self.ledger.frames + self._waiting >= self._limit + _SLIP_FRAMES:
-            self.stop()
-
-    def rest_us(self) -> int:
-        """About how long it is until there is more to do: 0 where there is some now."""
-        if self._waiting >= self._block_frames or self._stopped_us >= 0:
-            return 0
-        if self._moments and self._moments[0][0] < self._frame_us:
-            return 0
-        block_us = self._pace.duration_us(self._block_frames)
-        late_us = self._clock.now_us() - self._frame_us - block_us
-        if self._frame_us < 0 or late_us > block_us:
-            return block_us  # the chip is silent
-        return max(_MIN_REST_US, -late_us)
-
-    def fill(self, packet: bytearray) -> int:
-        """Put the next block in `packet` and return its size, or 0 where none is due yet."""
-        while not self.ended:
+        while True:
             wanted = self._block_frames
             if self._limit:
                 wanted = min(wanted, self._limit - self.ledger.frames)
             count = min(self._waiting, wanted)
             if count <= 0:
                 self._run_dry()
-                break
+                return
             if count < wanted and not self._must_flush():
-                self._place_moment()
-                break
-            good = 0 if self._spoiled else self._ring.copy_good(packet, codec.PAYLOAD_OFFSET, count)
-            if self._ring.lapped():
-                self._skip_overwritten()
-            elif good:
-                return self._seal(packet, good)
-            else:
-                self._skip_damaged()
-        return 0
+                return
+            self._enter(count)
+
+    def rest_us(self) -> int:
+        """About how long it is until the next block is due."""
+        block_us = self._pace.duration_us(self._block_frames)
+        late_us = self._clock.now_us() - self.frame_us - block_us
+        if self.frame_us < 0 or late_us > 2 * block_us:
+            return block_us  # the chip is silent
+        return max(_MIN_REST_US, -late_us)
+
+    def frame_at(self, time_us: int) -> int:
+        """The frame that was on the wires then. Good for times that the account has passed."""
+        return self.ledger.frames + self._pace.frames_begun(time_us - self.frame_us)
+
+    def _enter(self, count: int) -> None:
+        ring = self.ring
+        good, span_us = (0, 0) if self._spoiled else ring.count_good(count)
+        if ring.spare(ring.cursor) < 0:
+            self._skip_overwritten()
+        elif good:
+            self.ledger.add_data(good, self.frame_us, ring.cursor)
+            self._pace.add(good, span_us)
+            ring.advance(good)
+            self._waiting -= good
+            self.frame_us += span_us
+            self._estimated = self._carry_us = 0
+        else:
+            self._skip_damaged()
 
     def _find_first_frame(self) -> None:
-        time_us = self._ring.time_us()
-        if self._ring.lapped():
+        time_us = self._clock.past_us(self.ring.ticks())
+        if self.ring.spare(0) < 0:
             # Its stamp is gone already; the records since then give the time as well.
-            time_us = self._now_us() - self._pace.duration_us(self._ring.waiting())
-        self._frame_us = max(0, time_us)
+            time_us = self._now_us() - self._pace.duration_us(self.ring.waiting())
+        self.frame_us = max(0, time_us)
 
     def _now_us(self) -> int:
         return self._clock.now_us() if self._stopped_us < 0 else self._stopped_us
 
     def _must_flush(self) -> bool:
         overdue_us = 2 * (self._block_frames + 1) * self._pace.nominal_us
-        return self._stopped_us >= 0 or self._now_us() - self._frame_us > overdue_us
-
-    def _seal(self, packet: bytearray, frames: int) -> int:
-        ledger = self.ledger
-        ledger.close_loss()
-        pack_into(
-            codec.BLOCK_FORMAT, packet, codec.HEADER_BYTES,
-            ledger.recording, ledger.boot, ledger.run, codec.STREAM_DATA, 0,
-            self._sequence, ledger.frames, frames, self._frame_us,
-        )  # fmt: skip
-        span_us = self._ring.copied_span_us()
-        self._pace.add(frames, span_us)
-        self._ring.advance(frames)
-        self._waiting -= frames
-        self._frame_us += span_us
-        self._sequence += 1
-        self._estimated = self._carry_us = 0
-        ledger.frames += frames
-        payload_end = codec.PAYLOAD_OFFSET + frames * self._frame_bytes
-        wire.put_header(packet, codec.BLOCK, payload_end - codec.HEADER_BYTES)
-        self._board.append_crc(packet, payload_end)
-        return payload_end + codec.CRC_BYTES
+        return self._stopped_us >= 0 or self._now_us() - self.frame_us > overdue_us
 
     def _run_dry(self) -> None:
         """No whole record waits: report a silence, or end the run."""
         finished = self._limit and self.ledger.frames >= self._limit
-        if self._frame_us >= 0 and not finished:
-            quiet_us = self._now_us() - self._frame_us
+        if self.frame_us >= 0 and not finished:
+            quiet_us = self._now_us() - self.frame_us
             frames = self._pace.frames(quiet_us) - _SLIP_FRAMES
-            if frames > 0 and (quiet_us > _SILENCE_US or self._stopped_us >= 0):
+            step_us = max(
+                _SILENCE_US, min(self._pace.duration_us(self._estimated) >> 3, _MAX_STEP_US)
+            )
+            if frames > 0 and (quiet_us > step_us or self._stopped_us >= 0):
                 # A frame may have come since `watch` looked, so look again before judging.
-                self._waiting = self._ring.waiting()
+                self._waiting = self.ring.waiting()
                 if self._waiting > 0:
                     return
                 self._lose(codec.CAUSE_SILENT, frames, self._pace.duration_us(frames), False)
                 self._spoiled = True
                 self.ledger.close_loss()
-        if not self._place_moment() and (finished or self._stopped_us >= 0):
+        if finished or self._stopped_us >= 0:
             self.stop()
-            self.ledger.end(self._stopped_us)
             self.ended = True
-
-    def _place_moment(self) -> bool:
-        """Make an event of the oldest moment, once the account has passed it."""
-        moments = self._moments
-        while moments and self._frame_us >= 0 and moments[0][0] < self._frame_us:
-            time_us, payload = moments.pop(0)
-            frame = self.ledger.frames + self._pace.frames_begun(time_us - self._frame_us)
-            if frame >= 0:
-                self.ledger.mark(frame, time_us, payload)
-                return True
-        return False
 
     def _skip_damaged(self) -> None:
         _, span_us = self._skip(1)
@@ -185,17 +151,17 @@ class Run:
 
     def _skip(self, records: int) -> "tuple[int, int]":
         """Move on by `records`, or further where the writer is close; return records and time."""
-        ring = self._ring
+        ring = self.ring
         skipped = 0
         while True:
             ring.advance(records)
             skipped += records
-            time_us = ring.time_us()
-            if not ring.lapped():
+            ticks = ring.ticks()
+            if ring.spare(ring.cursor) >= 0:
                 break
             records = ring.waiting() - ring.capacity * 7 // 8
         self._waiting = ring.waiting()
-        return skipped, time_us - self._frame_us
+        return skipped, self._clock.past_us(ticks) - self.frame_us
 
     def _lose(self, cause: int, frames: int, span_us: int, counted: bool) -> None:
         bound = 0
@@ -203,5 +169,5 @@ class Run:
             self._estimated += frames
             bound = 1 + self._pace.doubt(self._estimated)
         wanted = min(frames, self._limit - self.ledger.frames) if self._limit else frames
-        self.ledger.lose(cause, wanted, self._frame_us, bound)
-        self._frame_us += span_us if wanted == frames else self._pace.duration_us(wanted)
+        self.ledger.lose(cause, wanted, self.frame_us, bound)
+        self.frame_us += span_us if wanted == frames else self._pace.duration_us(wanted)

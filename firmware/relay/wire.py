@@ -6,13 +6,17 @@ from struct import pack_into, unpack_from
 from . import codec
 from .codec import CRC_BYTES, HEADER_BYTES
 
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from .hardware import Buffer
 
-def put_header(buffer: bytearray, kind: int, body_bytes: int) -> None:
+
+def put_header(buffer: "Buffer", kind: int, body_bytes: int) -> None:
     pack_into("<3sBH", buffer, 0, codec.MAGIC, kind, body_bytes)
     pack_into("<H", buffer, 6, crc32(buffer[:6]) & 0xFFFF)
 
 
-def append_crc(buffer: bytearray, size: int) -> None:
+def append_crc(buffer: "Buffer", size: int) -> None:
     pack_into("<I", buffer, size, crc32(memoryview(buffer)[:size]))
 
 

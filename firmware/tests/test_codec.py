@@ -4,11 +4,17 @@ import random
 
 import neurorelay
 from neurorelay_protocol import packets
-from neurorelay_protocol.messages import EventCode
+from neurorelay_protocol.messages import BY_NAME, EventCode
 
 PRELUDE = """
 import struct
 from relay import codec, wire
+
+def codec_of(group):
+    return getattr(__import__("relay.codec_" + group), "codec_" + group) if group else codec
+
+def decode(kind, body):
+    return codec_of(codec.GROUPS.get(kind)).COMMANDS[kind](codec.Reader(body))
 
 def plain(value):
     if isinstance(value, list):
@@ -25,7 +31,7 @@ def test_firmware_parses_the_command_vectors(on_micropython, protocol_vectors):
 parser = wire.CommandParser()
 for byte in {b"".join(vector["escaped"] for vector in commands)!r}:
     for kind, body in parser.feed(bytes([byte]), 1):
-        print(plain(codec.decode(kind, body)))
+        print(plain(decode(kind, body)))
 """)
     assert printed == [vector["fields"] for vector in commands]
 
@@ -35,7 +41,7 @@ def test_firmware_builds_the_reply_and_block_vectors(on_micropython, protocol_ve
     lines = []
     for vector in replies:
         name, fields = vector["name"], vector["fields"]
-        body = f"codec.encode_{name}(**{fields!r})"
+        body = f"codec_of({BY_NAME[name].group!r}).encode_{name}(**{fields!r})"
         if name == "block":
             *header, payload = fields.values()
             payload = repr(payload)
@@ -43,7 +49,7 @@ def test_firmware_builds_the_reply_and_block_vectors(on_micropython, protocol_ve
                 code, *values = vector["event"].values()
                 payload = f"codec.encode_{EventCode(code).name.lower()}_event(*{values})"
             body = f"struct.pack(codec.BLOCK_FORMAT, *{header}) + {payload}"
-        lines.append(f"print(bytes(wire.packet(codec.{name.upper()}, {body})))")
+        lines.append(f"print(bytes(wire.packet({BY_NAME[name].kind}, {body})))")
     assert on_micropython(PRELUDE + "\n".join(lines)) == [vector["packet"] for vector in replies]
 
 
@@ -66,7 +72,7 @@ def test_damage_costs_only_the_command_that_it_touches(on_micropython):
     chunks = [stream[start : start + 61] for start in range(0, len(stream), 61)]
     script = "parser = wire.CommandParser()\ndef feed(data):\n"
     script += "    for kind, body in parser.feed(data, len(data)):\n"
-    script += "        print(codec.decode(kind, body).request)\n"
+    script += "        print(decode(kind, body).request)\n"
     script += "\n".join(f"feed({bytes(chunk)!r})" for chunk in chunks)
     assert on_micropython(PRELUDE + script) == untouched
 

@@ -10,7 +10,9 @@ STAGE = """
 import struct
 from relay import codec, wire
 from relay.clock import Clock
+from relay.ledger import HISTORY_BYTES, Ledger
 from relay.run import Run
+from relay.tap import Tap
 
 class Stage:
     ring = bytearray(64 * 12)
@@ -40,26 +42,21 @@ class Stage:
 
 class Setup:
     frame_bits, preamble_bits, bit_rate_hz, block_frames = 64, 0, 64000, 8
-class Start:
-    recording = run = boot = frame_limit = 0
 
 stage, packet = Stage(), bytearray(256)
 stage.capture, stage.append_crc = stage, wire.append_crc
 clock = Clock(stage)
-run = Run(stage, clock, Setup, Start, [])
+run = Run(stage, clock, Setup, Ledger(0, 0, 0, bytearray(HISTORY_BYTES)), 0, len(stage.ring))
+tap = Tap(run, True)
 
 def drain():
-    while True:
-        size = run.fill(packet)
-        while event := run.ledger.next_event():
-            print(bytes(event))
-        if not size:
-            return
-        print(bytes(packet[:size]))
+    while block := tap.take(packet):
+        print(bytes(block))
 
 def finish():
     run.stop()
     run.watch()
+    run.ledger.close(0)
     drain()
 """
 
@@ -76,7 +73,10 @@ def account(raws):
             ]
             assert held == list(range(frames, frames + block.frames))
         elif (event := packets.decode_event(block.payload)).code == EventCode.LOSS:
-            losses.append((Cause(event.cause), frames, block.frames, event.bound))
+            cause, start, count = Cause(event.cause), frames, block.frames
+            if losses and losses[-1][0] == cause and sum(losses[-1][1:3]) == frames:
+                start, count = losses[-1][1], count + losses.pop()[2]
+            losses.append((cause, start, count, event.bound))
         frames += block.frames
     return frames, losses
 
@@ -132,5 +132,5 @@ stage.write(10); run.watch(); finish()
 
 
 def test_a_last_block_that_the_limit_cuts_short_does_not_wait(on_micropython):
-    script = "run._limit = 15; stage.write(17); run.watch(); drain(); assert run.ended"
+    script = "run._limit = 15; stage.write(17); run.watch(); assert run.ended; drain()"
     assert account(on_micropython(STAGE + script)) == (15, [])

@@ -4,19 +4,17 @@ import contextlib
 import secrets
 import time
 from collections.abc import Callable, Generator, Iterator
-from dataclasses import dataclass, field
-from datetime import UTC, datetime
 from typing import NamedTuple
 
-from construct import Container
+from neurorelay_protocol.messages import State
 
-from neurorelay_protocol.messages import State, Stream
-
+from ._backfill import Backfill
 from ._connection import Connection
 from ._errors import BoardError, BoardTimeoutError, LinkError
+from ._runs import Run, Runs, RunStart
 from ._session import Pong, RebootError, Received
-from ._tally import Tally
-from ._timing import BootClock, FrameClock, Interval
+from ._tally import SAMPLE_STREAMS, Tally
+from ._timing import BootClock
 
 _POLL_S = 0.1
 _PING_S = 1.0
@@ -27,16 +25,7 @@ _END_PATIENCE_S = 10.0
 _RECONNECT_PATIENCE_S = 2.0
 _LINK_TROUBLE = (LinkError, BoardTimeoutError, RebootError)
 
-
-@dataclass(frozen=True)
-class RunStart:
-    """Comes before a run's first block, and says where its frame 0 lies."""
-
-    identity: tuple[int, int, int]
-    hello: Container
-    start_time: datetime
-    first_sample: int
-    gap_bound: int
+Item = RunStart | Received | None
 
 
 class Ending(NamedTuple):
@@ -47,40 +36,19 @@ class Ending(NamedTuple):
     gap_bound: int
 
 
-@dataclass
-class _Run:
-    tally: Tally
-    hello: Container
-    boot_clock: BootClock
-    started_us: tuple[int, int]
-    """The board's clock before and after it was told to start."""
-    frame_clock: FrameClock | None = None
-    """None until the run is placed, which takes its first block from the board."""
-    first_sample: int = 0
-    gap_bound: int = 0
-    held: list[Received] = field(default_factory=list)
-
-    @property
-    def end(self) -> int:
-        return self.first_sample + self.tally.frames
-
-    def frames_until(self, moment: Interval) -> tuple[int, int]:
-        """The run's frame at a moment of the host's time, and a bound on the error."""
-        assert self.frame_clock
-        known = self.boot_clock.host_time(self.frame_clock.board_us)
-        frames, bound = self.frame_clock.frames_in(
-            moment.middle_ns - known.middle_ns, moment.radius_ns + known.radius_ns
-        )
-        return self.frame_clock.frame + frames, bound
-
-
 class Acquisition:
     """`run` yields None now and then, so that the caller is never kept waiting."""
 
     def __init__(
-        self, connection: Connection, sample_limit: int | None, should_stop: Callable[[], bool]
+        self,
+        connection: Connection,
+        sample_limit: int | None,
+        should_stop: Callable[[], bool],
+        backfills: bool = True,
     ) -> None:
         self.sample_limit = sample_limit
+        self.recording = secrets.randbits(64) or 1
+        self.runs = Runs(connection.chip.rate_hz)
         self.received_samples = 0
         self.trouble = ""
         """Why no data is arriving, for people; empty while it is."""
@@ -88,11 +56,8 @@ class Acquisition:
         """Whether the duration ran out while the board was out of reach."""
         self._connection = connection
         self._should_stop = should_stop
-        self._recording = secrets.randbits(64) or 1
-        self._runs = 0
-        self._run: _Run | None = None
-        self._placed: _Run | None = None
-        self._start_time = datetime.now(UTC)
+        self._backfills = backfills
+        self._backfill = Backfill()
         # Time spent waiting in vain. Time that the caller takes is not the board's silence.
         self._unheard_s = self._dry_s = 0.0
         self._pinged_s = time.monotonic()
@@ -103,19 +68,22 @@ class Acquisition:
     @property
     def samples(self) -> int:
         """The length of the time line so far, gaps included."""
-        end = self._placed.end if self._placed else 0
+        end = self.runs.placed.end if self.runs.placed else 0
         return min(end, self.sample_limit or end)
 
     @property
     def ending(self) -> Ending:
         return self._lost_ending or Ending(self.samples, "link", 0)
 
-    def run(self) -> Generator[RunStart | Received | None, None, None]:
+    def run(self) -> Generator[Item, None, None]:
         connection = self._connection
-        connection.clock.begin_recording()
-        connection.session.recording = self._recording
+        connection.session.recording = self.recording
         try:
-            self._start_run()
+            if self.runs.current:
+                self._rejoin()
+            else:
+                connection.clock.begin_recording()
+                self._start_run()
             while not self._finished():
                 try:
                     yield from self._poll()
@@ -128,41 +96,58 @@ class Acquisition:
 
     def _start_run(self) -> None:
         connection = self._connection
-        session = connection.session
-        if self._run and not self._placed:  # reset before its first block: time starts there still
-            before_us, after_us = self._run.started_us
-            self._place(self._run, 0, (before_us + after_us) // 2, after_us - before_us)
         connection.set_up()
+        number = self.runs.next_number
+        connection.prepare_run(self.recording, number)
+        run, pong = self._add_run(number)
+        limit = self.sample_limit - self.samples if self.sample_limit else 0
+        connection.session.act("start", recording=self.recording, run=number, frame_limit=limit)
+        took_us = (connection.clock.steady_ns() - pong.sent_ns) // 1000
+        run.started_us = (pong.status.time_us, pong.status.time_us + took_us)
+
+    def _add_run(self, number: int) -> tuple[Run, Pong]:
+        session = self._connection.session
         pong = session.status()
         boot_clock = BootClock(pong)
         for _ in range(_FIRST_PINGS):
             pong = session.status()
             boot_clock.add(pong)
-        number, self._runs = self._runs & 0xFFFF, self._runs + 1
-        frame_bytes = connection.chip.capture.frame_bytes
-        tally = Tally(self._recording, session.hello.boot, number, frame_bytes)
-        self._run = _Run(tally, session.hello, boot_clock, (pong.status.time_us,) * 2)
-        self._run.held.append(tally.clock_event(pong))
-        limit = self.sample_limit - self.samples if self.sample_limit else 0
-        session.act("start", recording=self._recording, run=number, frame_limit=limit)
-        took_us = (connection.clock.steady_ns() - pong.sent_ns) // 1000
-        self._run.started_us = (pong.status.time_us, pong.status.time_us + took_us)
+        frame_bytes = self._connection.chip.capture.frame_bytes
+        tally = Tally(self.recording, session.hello.boot, number, frame_bytes)
+        run = Run(tally, session.hello, boot_clock, (pong.status.time_us,) * 2)
+        run.held.append(tally.clock_event(pong))
+        self.runs.add(run)
+        return run, pong
 
-    def _poll(self) -> Iterator[RunStart | Received | None]:
-        assert self._run
-        run = self._run
+    def _rejoin(self) -> None:
+        """Go on with the board's run if it is this recording's, and otherwise start one."""
+        connection = self._connection
+        self._backfill.forget()
+        status = connection.session.status().status
+        known = (status.recording, status.boot, status.run) in self.runs.by_identity
+        if not known:
+            connection.warn_of_failure()
+        if status.recording == self.recording:
+            if not known:  # the board has resumed by itself
+                self._add_run(status.run)
+            connection.follow_run()
+        elif status.state == State.CAPTURING:
+            raise BoardError("another program has taken over the board; what was recorded is kept")
+        else:
+            self._start_run()
+
+    def _poll(self) -> Iterator[Item]:
         with self._waiting(at_most_s=_POLL_S):
             arrivals = self._connection.session.receive(_POLL_S)
         for arrival in arrivals:
             self._unheard_s = 0
             if isinstance(arrival, Received):
-                yield from self._pass_on(run, run.tally.take(arrival))
-            elif arrival.status.boot == run.hello.boot:
-                self._note_status(run, arrival)
-                yield from self._pass_on(run, [run.tally.clock_event(arrival)])
+                yield from self._take_block(arrival)
+            elif isinstance(arrival, Pong):
+                yield from self._take_status(arrival)
             else:
-                raise RebootError
-        self._keep_in_touch(run)
+                self._backfill.note_done(arrival.request)
+        self._keep_in_touch()
         yield None
 
     @contextlib.contextmanager
@@ -178,52 +163,49 @@ class Acquisition:
             )
             self._unheard_s += waited_s
             self._dry_s += waited_s
+            self._backfill.waited(waited_s)
 
-    def _pass_on(self, run: _Run, blocks: list[Received]) -> Iterator[RunStart | Received]:
-        for received in blocks:
+    def _take_block(self, arrival: Received) -> Iterator[Item]:
+        run = self.runs.by_identity.get(arrival.block[:3])
+        if not run:
+            return
+        known_frames = run.tally.frames
+        for received in run.tally.take(arrival):
             block = received.block
-            if block.stream == Stream.DATA:
+            if block.first_frame < known_frames:
+                self._backfill.note_arrival()
+            if block.stream in SAMPLE_STREAMS:
                 if not run.frame_clock:
-                    yield self._place(run, block.first_frame, block.time_us)
+                    yield self.runs.place(run, block.first_frame, block.time_us)
                 assert run.frame_clock
                 run.frame_clock.add(block.first_frame, block.time_us)
                 start = run.first_sample + block.first_frame
                 self.received_samples += max(0, min(block.frames, self.samples - start))
                 self._dry_s, self.trouble = 0, ""
-            run.held.append(received)
-            if run.frame_clock:
-                held, run.held = run.held, []
-                yield from held
-            elif block.stream == Stream.HOST and not block.frames:
-                del run.held[1:-1]  # a chip may stay silent for days: keep two clock pairs
+            yield from run.release(received)
 
-    def _place(self, run: _Run, frame: int, board_us: int, doubt_us: int = 0) -> RunStart:
-        rate_hz = self._connection.chip.rate_hz
-        moment = run.boot_clock.host_time(board_us)
-        if previous := self._placed:
-            then, run.gap_bound = previous.frames_until(moment)
-            run.first_sample = max(previous.end + 1, previous.first_sample + then - frame)
-        else:
-            utc_s = (moment.middle_ns + run.boot_clock.utc_offset_ns) * 1e-9 - frame / rate_hz
-            self._start_time = datetime.fromtimestamp(utc_s, UTC).astimezone()
-        run.frame_clock = FrameClock(rate_hz, frame, board_us, doubt_us)
-        self._placed = run
-        return RunStart(
-            run.tally.identity, run.hello, self._start_time, run.first_sample, run.gap_bound
-        )
-
-    def _note_status(self, run: _Run, pong: Pong) -> None:
-        status = pong.status
+    def _take_status(self, pong: Pong) -> Iterator[Item]:
+        run, status = self.runs.current, pong.status
+        assert run
+        if status.boot != run.hello.boot:
+            raise RebootError
         run.boot_clock.add(pong)
-        if (status.recording, status.boot, status.run) != run.tally.identity:
-            return
-        run.tally.expect_events(status.events)
-        patience_s = _FIRST_DATA_S + 4 / self._connection.chip.rate_hz
-        if self.received_samples or (status.time_us - run.started_us[1]) * 1e-6 < patience_s:
+        self._connection.note_status(pong)
+        if (status.recording, status.boot, status.run) == run.tally.identity:
+            # Events may be queued behind a status while the run lasts, and then show by number.
+            if status.state != State.CAPTURING and self._dry_s > 2 * _POLL_S:
+                run.tally.expect_events(status.events)
+            self._check_chip_sends(run, pong)
+        yield from run.release(run.tally.clock_event(pong))
+
+    def _check_chip_sends(self, run: Run, pong: Pong) -> None:
+        chip, status = self._connection.chip, pong.status
+        waited_s = (status.time_us - run.started_us[1]) * 1e-6
+        if self.received_samples or waited_s < _FIRST_DATA_S + 4 / chip.rate_hz:
             return
         if not status.frames:
             raise BoardError(
-                f"{self._connection.chip.name} answers on SPI but sends no frames; "
+                f"{chip.name} answers on SPI but sends no frames; "
                 "check its clock, data and sync wires"
             )
         if status.lost_slip + status.lost_silent >= status.frames:
@@ -235,21 +217,25 @@ class Acquisition:
             "check its clock, data and sync wires, and the link"
         )
 
-    def _keep_in_touch(self, run: _Run) -> None:
+    def _keep_in_touch(self) -> None:
         session, now_s = self._connection.session, time.monotonic()
-        if self._dry_s > _PING_S + 2 / self._connection.chip.rate_hz:
+        rate_hz = self._connection.chip.rate_hz
+        if self._dry_s > _PING_S + 2 / rate_hz:
             answers = self._unheard_s < _PING_S
             self.trouble = "the chip is silent" if answers else "the board does not answer"
         if not self._stopping and (self._should_stop() or self._reached_limit()):
             self._stopping, self._dry_s = True, 0
             self._stop_board()
-        waiting = self._dry_s > 2 * _POLL_S or run.tally.first_missing_event is not None
-        chip_s = (self.samples - self._pinged_sample) / self._connection.chip.rate_hz
-        if now_s - self._pinged_s > (2 * _POLL_S if waiting else _PING_S) or chip_s > _PING_S:
+        if self._backfills:
+            self._backfill.ask(session, self._tallies())
+        interval_s = 2 * _POLL_S if self._dry_s > 2 * _POLL_S else _PING_S
+        chip_s = (self.samples - self._pinged_sample) / rate_hz
+        if now_s - self._pinged_s > interval_s or chip_s > _PING_S:
             self._pinged_s, self._pinged_sample = now_s, self.samples
-            if (missing := run.tally.first_missing_event) is not None:
-                session.resend_events(missing)
-            session.ping()
+            session.ask("get_status")
+
+    def _tallies(self) -> list[Tally]:
+        return [run.tally for run in reversed(self.runs.by_identity.values())]
 
     def _stop_board(self) -> None:
         session = self._connection.session
@@ -264,32 +250,26 @@ class Acquisition:
         return self.sample_limit is not None and self.samples >= self.sample_limit
 
     def _finished(self) -> bool:
-        run = self._run
-        if run and run.tally.ended and run.tally.first_missing_event is None:
+        run = self.runs.current
+        wanting = self._backfills and any(tally.want() for tally in self._tallies())
+        if run and run.tally.ended and not wanting:
             if not self.received_samples and not self._stopping:
                 raise self._no_whole_frame()
             return True
         if self._stopping:
-            return self._dry_s > _STOP_PATIENCE_S
-        if self.sample_limit and self._dry_s > _END_PATIENCE_S:
-            sample, bound = self._sample_now()
+            return self._dry_s > (_END_PATIENCE_S if wanting else _STOP_PATIENCE_S)
+        if self.sample_limit and self._dry_s > self._connection.end_patience_s + _END_PATIENCE_S:
+            sample, bound = self.runs.sample_at(self._connection.clock.steady_ns())
             self.abandoned = sample - bound >= self.sample_limit
         return self.abandoned
 
-    def _sample_now(self) -> tuple[int, int]:
-        """Where the chip should have got to, and a bound on the error."""
-        if not self._placed:
-            return 0, 0
-        now_ns = self._connection.clock.steady_ns()
-        frame, bound = self._placed.frames_until(Interval(now_ns, now_ns))
-        return self._placed.first_sample + frame, bound
-
     def _estimate_ending(self) -> Ending | None:
         """Where the board could not say how far the chip got, the host's clock does."""
-        if not self._placed or self._placed.tally.ended or self._reached_limit():
+        placed = self.runs.placed
+        if not placed or placed.tally.ended or self._reached_limit():
             return None
-        sample, bound = self._sample_now()
-        cause = "link" if self._run is self._placed else "reset"
+        sample, bound = self.runs.sample_at(self._connection.clock.steady_ns())
+        cause = "link" if self.runs.current is placed else "reset"
         if self.sample_limit and sample >= self.sample_limit:
             return Ending(self.sample_limit, cause, 0)
         return Ending(max(sample, self.samples), cause, bound)
@@ -297,13 +277,14 @@ class Acquisition:
     def _recover(self) -> Generator[None, None, bool]:
         """Wait for the board, then go on with its run or start another. False if time is up."""
         self.trouble = "waiting for the board"
-        while not (self._should_stop() or self._reached_limit() or self._finished()):
+        # With all the time gone by, only a board that has a card is worth waiting for.
+        done = self._reached_limit() and not self._connection.end_patience_s
+        self._stopping = False  # a stop may not have reached it
+        while not (done or self._should_stop() or self._finished()):
             with self._waiting(at_most_s=_RECONNECT_PATIENCE_S):
                 try:
                     self._connection.reconnect(_RECONNECT_PATIENCE_S)
-                    if not self._run_survived():
-                        self._connection.warn_of_failure()
-                        self._start_run()
+                    self._rejoin()
                     return True
                 except _LINK_TROUBLE:
                     time.sleep(_POLL_S)
@@ -311,18 +292,10 @@ class Acquisition:
         self._stopping = True
         return False
 
-    def _run_survived(self) -> bool:
-        status = self._connection.session.status().status
-        if self._run and (status.recording, status.boot, status.run) == self._run.tally.identity:
-            return True
-        if status.state == State.CAPTURING and status.recording != self._recording:
-            raise BoardError("another program has taken over the board; what was recorded is kept")
-        return False
-
     def _leave_stopped(self) -> None:
-        session = self._connection.session
+        session, run = self._connection.session, self.runs.current
         session.recording = 0
-        if not (self._run and self._run.tally.ended) and not self._stopping:
+        if not (run and run.tally.ended) and not self._stopping:
             self._stop_board()
         with contextlib.suppress(LinkError):
             session.receive(0)

@@ -14,10 +14,11 @@ from numpy.typing import NDArray
 
 from neurorelay_protocol.messages import MAX_TRIGGER_US, State, Stream
 
-from ._acquisition import Acquisition, RunStart
+from ._acquisition import Acquisition
 from ._connection import Connection
 from ._errors import BoardError, SettingError
 from ._recorder import Progress, Recorder
+from ._runs import RunStart
 from ._session import reset_cause
 from ._units import Duration, seconds
 from .chips import chip_type
@@ -152,7 +153,7 @@ class Board:
 
     def stream(self, duration: Duration | None = None) -> Generator[Chunk, None, None]:
         """Live samples. A consumer that falls minutes behind loses some, and is told."""
-        chunks = self._chunks(self._acquisition(duration))
+        chunks = self._chunks(self._acquisition(duration, backfills=False))
         self._streams.add(chunks)
         return chunks
 
@@ -186,12 +187,12 @@ class Board:
         """End the present `record` or `stream` in order. Safe from any thread or signal handler."""
         self._stopping.set()
 
-    def _acquisition(self, duration: Duration | None) -> Acquisition:
+    def _acquisition(self, duration: Duration | None, backfills: bool = True) -> Acquisition:
         self._require_idle()
         limit = None if duration is None else round(seconds(duration) * self.rate_hz)
         if limit == 0:
             raise SettingError(f"a duration of {duration} holds no sample; give a longer one")
-        return Acquisition(self._connection, limit, self._stopping.is_set)
+        return Acquisition(self._connection, limit, self._stopping.is_set, backfills)
 
     def _require_idle(self) -> None:
         if self._busy:

@@ -8,7 +8,7 @@ from neurorelay_protocol import packets
 from neurorelay_protocol.messages import ErrorCode, LineCode, ResetCause, State
 
 from ._errors import BoardError, BoardTimeoutError, LinkError, NeurorelayWarning
-from ._session import Refusal, Session
+from ._session import Pong, Refusal, Session
 from .chips.base import Chip
 from .emulator.launcher import LaunchedEmulator
 from .emulator.options import SERIALS
@@ -24,11 +24,27 @@ _MAX_DRAIN_POLLS = 10_000
 SpiStep = dict[str, Any]
 
 
+class Feature:
+    """Something that a recording may use besides the live stream, such as the card."""
+
+    def prepare_run(self, recording: int, run: int) -> None:
+        """The chip is set up, and this run is about to be started."""
+
+    def follow_run(self) -> None:
+        """A new link is about to be given a run that is under way."""
+
+    def note_status(self, pong: Pong) -> None:
+        """About once a second, while recording."""
+
+
 class Connection:
     def __init__(self, address: str, chip: Chip, emulator: LaunchedEmulator | None) -> None:
         self.chip = chip
         self.raw_registers: dict[str, int] = {}
         """What the user wrote directly, which is written again whenever the chip is set up."""
+        self.features: list[Feature] = []
+        self.end_patience_s = 0.0
+        """How much longer to wait, once the duration is over, for a board that has stored it."""
         self._emulator = emulator
         self._is_emulated = bool(emulator) or CLOCK_MARK in address
         self._patience_s = _EMULATOR_PATIENCE_S if self._is_emulated else _PATIENCE_S
@@ -97,6 +113,19 @@ class Connection:
         )
         self.session.act("set_capture", **vars(capture), block_frames=block_frames)
         self.write_registers(self.chip.register_values() | self.raw_registers)
+
+    def prepare_run(self, recording: int, run: int) -> None:
+        for feature in self.features:
+            feature.prepare_run(recording, run)
+
+    def follow_run(self) -> None:
+        for feature in self.features:
+            feature.follow_run()
+        self.session.act("follow")
+
+    def note_status(self, pong: Pong) -> None:
+        for feature in self.features:
+            feature.note_status(pong)
 
     def halt(self) -> None:
         """End a run that an earlier host left going, and let the board empty its ring."""

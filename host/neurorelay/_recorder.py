@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ._acquisition import Acquisition, RunStart
+from ._acquisition import Acquisition
 from ._connection import Connection
 from ._errors import BoardError
+from ._runs import RunStart
 from ._session import reset_cause
 from ._version import __version__
 from .recording import DiskFullError, LogWriter, RunDescription, check_new

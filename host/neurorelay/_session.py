@@ -19,7 +19,7 @@ from .links import HostClock, open_link
 _RESEND_S = 0.5
 # About 30 MB of blocks outlast a slow disk. Beyond that the board's ring overruns, and says so.
 _MAX_ARRIVALS = 4096
-_MAX_PINGS = 256
+_MAX_ASKED = 4096
 
 
 class Refusal(BoardError):
@@ -46,6 +46,15 @@ class Pong(NamedTuple):
     utc_ns: int
 
 
+class Done(NamedTuple):
+    """The board has finished with a query that was sent by `ask`."""
+
+    request: int
+
+
+Arrival = Received | Pong | Done
+
+
 def reset_cause(hello: Container) -> str:
     return {cause.value: cause.name.lower() for cause in ResetCause}.get(
         hello.reset_cause, "unknown"
@@ -64,8 +73,8 @@ class Session:
         self._link = open_link(address)
         self._changed = threading.Condition()
         self._exchanging = threading.RLock()
-        self._arrivals: list[Received | Pong] = []
-        self._pings: dict[int, int] = {}
+        self._arrivals: list[Arrival] = []
+        self._asked: dict[int, int] = {}
         self._awaited: int | None = None
         self._reply: Packet | None = None
         self._failure: LinkError | None = None
@@ -87,24 +96,25 @@ class Session:
     def status(self) -> Pong:
         with self._exchanging:
             sent_ns = self._clock.steady_ns()
-            return self._pong(self._decode("get_status", self._exchange("get_status")), sent_ns)
+            return self._pong(self.query("get_status"), sent_ns)
 
-    def ping(self) -> None:
-        """Ask for a status without waiting. It comes through `receive`."""
+    def query(self, name: str, **fields: Any) -> Container:
+        """Ask something that changes nothing, and wait for the answer."""
+        with self._exchanging:
+            return self._decode(name, self._exchange(name, **fields))
+
+    def ask(self, name: str, **fields: Any) -> int:
+        """Send a query without waiting; return its number. The answer comes through `receive`."""
         with self._exchanging:
             request, sent_ns = self._next_request(), self._clock.steady_ns()
             with self._changed:
-                self._pings[request] = sent_ns
-                if len(self._pings) > _MAX_PINGS:
-                    del self._pings[next(iter(self._pings))]
-            self._tell(packets.encode("get_status", request=request))
+                self._asked[request] = sent_ns
+                if len(self._asked) > _MAX_ASKED:
+                    del self._asked[next(iter(self._asked))]
+            self._tell(packets.encode(name, request=request, **fields))
+            return request
 
-    def resend_events(self, sequence: int) -> None:
-        with self._exchanging:
-            request = self._next_request()
-            self._tell(packets.encode("resend_events", request=request, sequence=sequence))
-
-    def receive(self, timeout_s: float) -> list[Received | Pong]:
+    def receive(self, timeout_s: float) -> list[Arrival]:
         """What has arrived, in order. Raises LinkError only after the last of it."""
         with self._changed:
             self._changed.wait_for(lambda: self._arrivals or self._failure, timeout_s)
@@ -226,5 +236,7 @@ class Session:
         request = int.from_bytes(packet.body[:4], "little")
         if request == self._awaited and packet.kind >= messages.FIRST_REPLY_KIND:
             self._reply = self._reply or packet
-        elif request in self._pings and packet.kind == messages.BY_NAME["status"].kind:
-            self._arrivals.append(self._pong(packets.decode(packet)[1], self._pings.pop(request)))
+        elif request in self._asked and packet.kind >= messages.FIRST_REPLY_KIND:
+            sent_ns = self._asked.pop(request)
+            name, reply = packets.decode(packet)
+            self._arrivals.append(self._pong(reply, sent_ns) if name == "status" else Done(request))

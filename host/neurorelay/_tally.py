@@ -1,50 +1,87 @@
-"""The host's account of one run: what came, what came twice, and what the link lost."""
+"""The host's account of one run: what came, what came twice, and what is still wanted."""
+
+from typing import NamedTuple
 
 from neurorelay_protocol import packets
-from neurorelay_protocol.messages import KEPT_EVENTS, Cause, EventCode, Stream
+from neurorelay_protocol.messages import Cause, EventCode, Stream
 from neurorelay_protocol.packets import Block
 
 from ._session import Pong, Received
+from ._spans import Spans
 
 _LOSS, _END = bytes([EventCode.LOSS]), bytes([EventCode.END])
+SAMPLE_STREAMS = (Stream.DATA, Stream.PREVIEW)
+ALL_FRAMES = 2**64 - 1
+
+
+class Want(NamedTuple):
+    """What to ask the board to send again."""
+
+    first_frame: int
+    stop_frame: int
+    events_only: bool = False
 
 
 class Tally:
     def __init__(self, recording: int, boot: int, run: int, frame_bytes: int) -> None:
         self.identity = (recording, boot, run)
         self.frames = 0
-        """Frames accounted for: received, or known to be lost."""
+        """How far the run is known to have got."""
         self.ended = False
+        self.wanted_frames = Spans()
+        """Frames before that which the board had, and which have not come."""
+        self.own_blocks = 0
         self._frame_bytes = frame_bytes
-        self._own_blocks = 0
-        self._next_event = 0
-        self._missing_events: set[int] = set()
+        self._events = 0
+        self._wanted_events = Spans()
+        self._events_whole_at = 0  # no wanted event concerns a frame before this one
 
-    @property
-    def first_missing_event(self) -> int | None:
-        return min(self._missing_events, default=None)
+    def want(self) -> Want | None:
+        """The latest hole first: it is the likeliest to be in the board's RAM still."""
+        if self.wanted_frames:
+            return Want(*list(self.wanted_frames)[-1])
+        return Want(self._events_whole_at, ALL_FRAMES, True) if self._wanted_events else None
+
+    def give_up(self, want: Want) -> None:
+        if want.events_only:
+            self._wanted_events = Spans()
+        else:
+            self.wanted_frames.remove(want.first_frame, want.stop_frame)
 
     def take(self, received: Received) -> list[Received]:
         """What to keep for this block: nothing if it is known, and first any loss that it shows."""
         block = received.block
-        if block[:3] != self.identity or not self._is_new(block):
+        start, stop = block.first_frame, block.first_frame + block.frames
+        if block.stream == Stream.EVENTS:
+            self.expect_events(block.sequence + 1)
+            if not self._wanted_events.remove(block.sequence, block.sequence + 1):
+                return []
+            if not self._wanted_events:
+                self._events_whole_at = min(start, self.frames)
+            if block.payload[:1] not in (_LOSS, _END):
+                return [received]  # a moment, which may overtake its frame's block
+            self.ended |= block.payload[:1] == _END
+        elif block.stream not in (*SAMPLE_STREAMS, Stream.SKIPS) or not self._is_whole(block):
             return []
-        kept = [received]
-        if block.stream == Stream.EVENTS and block.payload[:1] not in (_LOSS, _END):
-            return kept  # a moment, which may overtake its frame's block
-        if block.first_frame > self.frames:
-            loss = packets.encode_event(EventCode.LOSS, cause=Cause.LINK, bound=0)
-            kept.insert(0, self._own(loss, self.frames, block.first_frame - self.frames, 0))
-        self.frames = max(self.frames, block.first_frame + block.frames)
-        self.ended |= block.stream == Stream.EVENTS and block.payload[:1] == _END
-        return kept
+        kept = self.reach(start)
+        self.wanted_frames.add(self.frames, stop)
+        self.frames = max(self.frames, stop)
+        # What one link skipped, RAM or the card may still have.
+        is_new = block.stream == Stream.SKIPS or self.wanted_frames.remove(start, stop)
+        return [*kept, received] if is_new or block.stream == Stream.EVENTS else kept
+
+    def reach(self, frame: int) -> list[Received]:
+        """The run has got this far. Whatever has not come is lost on the link, until it does."""
+        if frame <= self.frames:
+            return []
+        start, self.frames = self.frames, frame
+        self.wanted_frames.add(start, frame)
+        loss = packets.encode_event(EventCode.LOSS, cause=Cause.LINK, bound=0)
+        return [self._own(loss, start, frame - start, 0)]
 
     def expect_events(self, count: int) -> None:
-        """The board has made that many, and still holds the last of them."""
-        oldest = max(0, count - KEPT_EVENTS)
-        self._missing_events.update(range(max(self._next_event, oldest), count))
-        self._missing_events = {number for number in self._missing_events if number >= oldest}
-        self._next_event = max(self._next_event, count)
+        self._wanted_events.add(self._events, count)
+        self._events = max(self._events, count)
 
     def clock_event(self, pong: Pong) -> Received:
         payload = packets.encode_event(
@@ -52,20 +89,12 @@ class Tally:
         )
         return self._own(payload, self.frames, 0, pong.status.time_us)
 
-    def _is_new(self, block: Block) -> bool:
-        if block.stream == Stream.DATA:
-            whole = len(block.payload) == block.frames * self._frame_bytes
-            return whole and block.first_frame >= self.frames
-        if block.stream != Stream.EVENTS:
-            return False
-        self.expect_events(block.sequence + 1)
-        is_new = block.sequence in self._missing_events
-        self._missing_events.discard(block.sequence)
-        return is_new
+    def _is_whole(self, block: Block) -> bool:
+        return block.stream != Stream.DATA or len(block.payload) == block.frames * self._frame_bytes
 
     def _own(self, payload: bytes, first_frame: int, frames: int, time_us: int) -> Received:
         block = Block(
-            *self.identity, Stream.HOST, 0, self._own_blocks, first_frame, frames, time_us, payload
+            *self.identity, Stream.HOST, 0, self.own_blocks, first_frame, frames, time_us, payload
         )
-        self._own_blocks += 1
+        self.own_blocks += 1
         return Received(block, packets.encode_block(block))

@@ -59,7 +59,8 @@ class FrameClock:
         self.frame, self.board_us = frame, board_us
 
     def add(self, frame: int, board_us: int) -> None:
-        self.frame, self.board_us = frame, board_us
+        if frame > self.frame:
+            self.frame, self.board_us = frame, board_us
 
     def frames_in(self, duration_ns: int, doubt_ns: int) -> tuple[int, int]:
         """How many frames the chip makes in that time of the host's, and a bound on the error."""

@@ -20,7 +20,6 @@ VERSION = 1
 MAGIC = b"\xa5NR"
 MAX_BODY_BYTES = 8192
 MAX_COMMAND_BODY_BYTES = 1024
-KEPT_EVENTS = 32
 MAX_TRIGGER_US = 1_000_000
 FIRST_REPLY_KIND = 0x40
 
@@ -57,6 +56,7 @@ class Stream(IntEnum):
     EVENTS = 2
     HOST = 3
     DOCUMENTS = 4
+    SKIPS = 5
 
 
 class EventCode(IntEnum):
@@ -84,7 +84,10 @@ class ErrorCode(IntEnum):
     READ_BACK = 6
 
 
-ENUMS = (LineCode, State, ResetCause, Stream, EventCode, Cause, ErrorCode)
+# By the group whose codec needs them.
+ENUMS: dict[str, tuple[type[IntEnum], ...]] = {
+    "": (LineCode, State, ResetCause, Stream, EventCode, Cause, ErrorCode),
+}
 
 Text = PascalString(Int8ul, "utf8")
 Blob = Prefixed(Int16ul, GreedyBytes)
@@ -114,6 +117,8 @@ class Message:
     name: str
     body: Struct
     summary: str
+    group: str = ""
+    """The part of the firmware that handles it, and is loaded only when needed; "" for the core."""
 
     @property
     def is_command(self) -> bool:
@@ -130,10 +135,18 @@ _MESSAGES = (
     Message(0x02, "get_status", Struct(_REQUEST), "Query. Answered by `status`."),
     Message(
         0x03,
-        "resend_events",
-        Struct(_REQUEST, "sequence" / Int64ul * "the first event wanted"),
-        f"Query. The board sends again those of its last {KEPT_EVENTS} events that are numbered "
-        "`sequence` or later. There is no other reply.",
+        "backfill",
+        Struct(
+            _REQUEST,
+            "recording" / Int64ul * "with the next two, the run that is wanted",
+            "run_boot" / Int32ul * "the `boot` of its blocks",
+            "run" / Int16ul * "its number",
+            "first_frame" / Int64ul * "the first frame that is wanted",
+            "stop_frame" / Int64ul * "the first that is not",
+            "events_only" / Int8ul * "1 to leave out the data",
+        ),
+        "Query. The board sends again the blocks that touch those frames, from RAM and then from "
+        "its card, whenever no live block waits; then `done`. It replaces an unfinished one.",
     ),
     Message(
         0x10,
@@ -192,6 +205,13 @@ _MESSAGES = (
         "In a run it becomes a `TRIGGER` event. Answered by `done`.",
     ),
     Message(
+        0x15,
+        "follow",
+        Struct(_REQUEST, _BOOT),
+        "Sends the present run's blocks on this link from now on, if it does not have them "
+        "already. `start` implies it. Answered by `done`.",
+    ),
+    Message(
         0x41,
         "hello_reply",
         Struct(
@@ -222,9 +242,10 @@ _MESSAGES = (
             "recording" / Int64ul * "of the present or last run",
             "run" / Int16ul * "of the present or last run",
             "frames" / Int64ul * "frames of that run accounted for so far: sent or lost",
-            "lost_overrun" / Int64ul * "frames lost to `OVERRUN`",
+            "lost_overrun" / Int64ul * "frames lost to `OVERRUN`, those on this link included",
             "lost_slip" / Int64ul * "frames lost to `SLIP`",
             "lost_silent" / Int64ul * "frames lost to `SILENT`",
+            "frame_us" / Int64ul * "the board's clock at the start of the next frame; 0 if unknown",
             "events" / Int64ul * "events of that run so far",
             "bad_commands" / Int32ul * "damaged commands dropped since boot",
             "free_bytes" / Int32ul * "free heap, garbage not counted as free",

@@ -33,7 +33,7 @@ def _sections() -> Iterator[str]:
     yield from ("", "### The payload of a `DOCUMENTS` block")
     yield from _table(messages.DocumentPart)
     yield from ("", "## Codes", "", "| type | values |", "|---|---|")
-    for enum in messages.ENUMS:
+    for enum in (enum for group in messages.ENUMS.values() for enum in group):
         values = ", ".join(f"{member.value} `{member.name}`" for member in enum)
         yield f"| `{enum.__name__}` | {values} |"
 

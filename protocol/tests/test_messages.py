@@ -41,8 +41,9 @@ def test_an_overlong_command_is_not_built():
 
 
 def test_the_firmwares_codec_is_not_stale():
-    codec = (ROOT / "firmware/relay/codec.py").read_text(encoding="utf-8")
-    assert codec == generate.codec_source(), "run `make generate`"
+    files = (ROOT / "firmware/relay").glob("codec*.py")
+    codecs = {file.name: file.read_text(encoding="utf-8") for file in files}
+    assert codecs == generate.codec_sources(), "run `make generate`"
 
 
 def test_the_reference_page_is_not_stale():

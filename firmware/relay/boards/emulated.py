@@ -16,6 +16,8 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from viper import ptr32
 
+    from ..hardware import Buffer
+
 CALL_FORMAT = "<BIII"
 ANSWER_FORMAT = "<II"
 BOOT, IDLE, READ, WRITE, TRANSFER, START, FETCH, STOP, NEXT_EDGE, PULSE = range(10)
@@ -47,6 +49,8 @@ class _Emulator:
 
 
 class _Link:
+    session = 0
+
     def __init__(self, emulator: _Emulator) -> None:
         self._emulator = emulator
 
@@ -55,7 +59,7 @@ class _Link:
         self._emulator.receive(memoryview(buffer)[:count])
         return count
 
-    def write(self, buffer: "bytes | bytearray", start: int, count: int) -> int:
+    def write(self, buffer: "Buffer", start: int, count: int) -> int:
         return self._emulator.call(WRITE, data=memoryview(buffer)[start : start + count])
 
 
@@ -102,7 +106,7 @@ class _Capture:
             left -= count
         return fresh
 
-    def gather(self, at: int, frames: int, words: int, out: bytearray, offset: int) -> None:
+    def gather(self, at: int, frames: int, words: int, out: "Buffer", offset: int) -> None:
         _gather(self.ring, out, array("I", [at, frames, words, offset >> 2]))
 
     def stop(self) -> None:

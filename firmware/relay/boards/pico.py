@@ -17,12 +17,18 @@ from . import pico_pio, pico_restart, pins, thumb
 from .pico_capture import Capture
 from .pico_inputs import Inputs
 
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from ..hardware import Buffer
+
 _SYSTEM_HZ = const(125000000)
 _TRIGGER_MACHINE = const(7)
 _CRASH_PAUSE_MS = const(1000)
 
 
 class _Usb:
+    session = 0
+
     def __init__(self) -> None:
         self.readable = select.poll()
         self.readable.register(sys.stdin, select.POLLIN)
@@ -39,7 +45,7 @@ class _Usb:
             count += 1
         return count
 
-    def write(self, buffer: "bytes | bytearray", start: int, count: int) -> int:
+    def write(self, buffer: "Buffer", start: int, count: int) -> int:
         if not any(self._writable.ipoll(1)):  # type: ignore[attr-defined]
             return 0
         return sys.stdout.buffer.write(buffer, start, count) or 0  # type: ignore[call-overload]
@@ -135,9 +141,13 @@ def _find_led(gpio: int) -> "Pin | None":
 
 def serve(name: str, ring: bytearray) -> None:
     """Run the relay. Ctrl-C leaves it for the prompt, and a crash restarts the board."""
-    from ..core import Relay
+    try:
+        from ..core import Relay
 
-    board = Board(name, ring)
+        board = Board(name, ring)
+    except Exception as error:
+        pico_restart.note_crash(error)
+        raise  # starting again would not help, and the prompt lets `flash` repair it
     try:
         relay = Relay(board)
         gc.collect()
@@ -146,7 +156,8 @@ def serve(name: str, ring: bytearray) -> None:
         board.close()
         if board.reset_cause == codec.RESET_CRASH:
             time.sleep_ms(_CRASH_PAUSE_MS)  # type: ignore[attr-defined]  # time to break in
-        pico_restart.restart_after(error)
+        pico_restart.note_crash(error)
+        machine.reset()
     finally:
         pico_restart.disarm_watchdog()
         board.close()

@@ -1,8 +1,8 @@
 """Capture on the RP2040: one PIO machine, and five DMA channels that need no help from Python.
 
 `words` moves PIO's output into the ring. At the ring's end it starts `laps`, whose read address
-counts the turns, and that starts `rewind`, which starts `words` again. Two more channels take turns
-at feeding the timer to PIO.
+counts the turns, and that starts `rewind`, which starts `words` again. `feed` hands PIO the timer's
+readings, and `renew` starts it again whenever its count runs out.
 """
 
 from array import array
@@ -22,12 +22,18 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from asm_pio import Program
 
+    from ..hardware import Buffer
+
 _CAPTURE_MACHINE = const(0)  # PIO0 is all capture's; the radio takes its machine from PIO1
 _CLOCK_MACHINE = const(5)
 _LAP_BITS = const(14)  # `laps` reads its way round the 16 kB of boot ROM at address 0
-# A multiple of the pulls in a frame, so that the turn never passes while PIO waits for a reading.
-_TIMER_READS = const(5000)
+_FIRST_LAP = const((1 << _LAP_BITS) - 2)  # so that every run crosses the count's wrap early
+# Four readings fill the FIFO, and each frame takes five. So `feed` always runs out after a frame's
+# last refill, and never while PIO waits for a reading. The first time is soon, for the tests' sake.
+_FIRST_TIMER_READS = const(4 + 5 * 1000)
+_TIMER_READS = const(5 * 100000000)
 _MAX_PWM_HZ = const(1500000)  # above this, stamping takes longer than the rest of a bit
+_DELAY_HZ = const(2000000)  # above this, stamping leaves no time for a delay
 _MAX_DIVIDER = const(65535)
 
 
@@ -41,6 +47,7 @@ class Capture:
         self._word_registers = self._channels[0].registers
         self._lap_registers = self._channels[1].registers
         self._ring_address = array("I", [addressof(ring)])
+        self._timer_reads = array("I", [_TIMER_READS])
         self._sink = bytearray(4)
         self._machine = rp2.StateMachine(_CAPTURE_MACHINE)
         self._program: Program | None = None
@@ -73,7 +80,7 @@ class Capture:
         else:
             self._load_synced(setup)
         self._ring_words = ring_words
-        self._laps = self._at = 0
+        self._laps, self._at = _FIRST_LAP, 0
         self._start_ring()
         self._start_timer_feed()
         self._machine.active(True)
@@ -91,7 +98,7 @@ class Capture:
         self._at = at
         return fresh
 
-    def gather(self, at: int, frames: int, words: int, out: bytearray, offset: int) -> None:
+    def gather(self, at: int, frames: int, words: int, out: "Buffer", offset: int) -> None:
         gather_words(self._ring_address[0] + 4 * at, addressof(out) + offset, frames, words)
 
     def stop(self) -> None:
@@ -116,7 +123,13 @@ class Capture:
 
     def _load_synced(self, setup: codec.SetCapture) -> None:
         pins, ddr = self._pins, setup.line_code == codec.LINE_DDR
-        self._program = pico_pio.synced(pins["clock"], ddr, setup.frame_bits)
+        # A quarter of a bit suits data that changes at the edge as well as between edges.
+        delay = (
+            min(31, machine.freq() // setup.bit_rate_hz // 4)
+            if setup.bit_rate_hz <= _DELAY_HZ
+            else 0
+        )
+        self._program = pico_pio.synced(pins["clock"], ddr, setup.frame_bits, delay)
         self._machine.init(self._program, in_base=Pin(pins["data"]), jmp_pin=Pin(pins["sync"]))
         self._load_osr(setup.frame_bits // (2 if ddr else 1) - 2)
         self._machine.exec(dma.MOV_Y_OSR)
@@ -142,7 +155,7 @@ class Capture:
         control = laps.pack_ctrl(
             size=0, inc_write=False, ring_size=_LAP_BITS, chain_to=rewind.channel
         )
-        laps.config(read=0, write=self._sink, count=1, ctrl=control)
+        laps.config(read=_FIRST_LAP, write=self._sink, count=1, ctrl=control)
         control = words.pack_ctrl(
             inc_read=False, bswap=True, treq_sel=dma.DREQ_PIO0_RX0, chain_to=laps.channel
         )
@@ -151,13 +164,18 @@ class Capture:
         )
 
     def _start_timer_feed(self) -> None:
-        first, second = self._channels[3:]
-        for channel, other in ((second, first), (first, second)):
-            control = channel.pack_ctrl(
-                inc_read=False, inc_write=False, high_pri=True,
-                treq_sel=dma.DREQ_PIO0_TX0, chain_to=other.channel,
-            )  # fmt: skip
-            channel.config(
-                read=dma.TIMER_RAW_LOW, write=dma.PIO0_TX0, count=_TIMER_READS, ctrl=control
-            )
-        first.active(True)
+        feed, renew = self._channels[3:]
+        restart = addressof(feed.registers) + 4 * dma.COUNT_AND_TRIGGER
+        control = renew.pack_ctrl(inc_read=False, inc_write=False, high_pri=True)
+        renew.config(read=self._timer_reads, write=restart, count=1, ctrl=control)
+        control = feed.pack_ctrl(
+            inc_read=False, inc_write=False, high_pri=True,
+            treq_sel=dma.DREQ_PIO0_TX0, chain_to=renew.channel,
+        )  # fmt: skip
+        feed.config(
+            read=dma.TIMER_RAW_LOW,
+            write=dma.PIO0_TX0,
+            count=_FIRST_TIMER_READS,
+            ctrl=control,
+            trigger=True,
+        )

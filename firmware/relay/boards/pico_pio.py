@@ -43,7 +43,7 @@ PWM_CYCLES_A_BIT = const(64)
 _PWM_DELAY = const(27)
 
 
-def synced(clock_gpio: int, ddr: bool, frame_bits: int) -> "Program":
+def synced(clock_gpio: int, ddr: bool, frame_bits: int, delay: int) -> "Program":
     """`in` pin: data; `jmp` pin: sync. Y holds the frame's clock cycles, less two."""
     padding = -frame_bits % 32
 
@@ -53,7 +53,7 @@ def synced(clock_gpio: int, ddr: bool, frame_bits: int) -> "Program":
         set(x, 1)
         wrap_target()
         wait(0, gpio, clock_gpio)
-        wait(1, gpio, clock_gpio)
+        wait(1, gpio, clock_gpio).delay(delay)
         jmp(pin, "stamp")
         jmp("hunt")
 
@@ -70,15 +70,15 @@ def synced(clock_gpio: int, ddr: bool, frame_bits: int) -> "Program":
 
         mov(x, y)
         if ddr:
-            wait(0, gpio, clock_gpio)
+            wait(0, gpio, clock_gpio).delay(delay)
             in_(pins, 1)
         label("cycle")
         if not ddr:
             wait(0, gpio, clock_gpio)
-        wait(1, gpio, clock_gpio)
+        wait(1, gpio, clock_gpio).delay(delay)
         in_(pins, 1)
         if ddr:
-            wait(0, gpio, clock_gpio)
+            wait(0, gpio, clock_gpio).delay(delay)
             in_(pins, 1)
         jmp(x_dec, "cycle")
         if padding:

@@ -12,7 +12,7 @@ from .. import codec
 _WATCHDOG_MS = const(4000)
 _WATCHDOG_CONTROL_CLEAR = 0x40058000 + 0x3000
 _WATCHDOG_ENABLE = 1 << 30
-_SCRATCH = 0x4005800C  # outlasts every reset but that of power; the boot ROM uses only 4 to 7
+_SCRATCH = 0x40058014  # number 2, which the boot ROM leaves alone; only a power cut clears it
 _MARK = const(0x4E5200)
 _CRASH_FILE = "/crash.txt"
 
@@ -39,7 +39,7 @@ def disarm_watchdog() -> None:
     machine.mem32[_SCRATCH] = _MARK + codec.RESET_SOFT
 
 
-def restart_after(error: BaseException) -> None:
+def note_crash(error: BaseException) -> None:
     machine.mem32[_SCRATCH] = _MARK + codec.RESET_CRASH
     try:
         trace = io.StringIO()
@@ -49,8 +49,8 @@ def restart_after(error: BaseException) -> None:
         if detail != _stored_crash():  # a crash that repeats must not wear out the flash
             with open(_CRASH_FILE, "w") as file:
                 file.write(detail)
-    finally:
-        machine.reset()
+    except (OSError, MemoryError):
+        pass  # the cause is still told
 
 
 def _stored_crash() -> str:

@@ -30,6 +30,8 @@ if TYPE_CHECKING:
         word,
     )  # fmt: skip
 
+    from ..hardware import Buffer
+
 # What each byte does to a CRC-32 register that holds zero.
 _CRC_TABLE = array("I", (crc32(bytes([byte]), 0xFFFFFFFF) ^ 0xFFFFFFFF for byte in range(256)))
 
@@ -98,6 +100,6 @@ def _append_crc(r0, r1, r2):  # type: ignore[no-untyped-def]
     str(r3, [r0, 0])
 
 
-def append_crc(buffer: bytearray, size: int) -> None:
+def append_crc(buffer: "Buffer", size: int) -> None:
     """For whole words. It takes less than half the time of `binascii.crc32`."""
     _append_crc(buffer, size, _CRC_TABLE)

@@ -155,7 +155,7 @@ class Indexer:
             return
         if block.stream == Stream.DATA:
             self._add_data(key, block, offset, end)
-        elif block.stream in (Stream.EVENTS, Stream.HOST):
+        elif block.stream in (Stream.EVENTS, Stream.HOST, Stream.SKIPS):
             self._add_event(key, block)
 
     def interrupt(self) -> None:
