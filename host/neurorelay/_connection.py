@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from neurorelay_protocol import packets
 from neurorelay_protocol.messages import ErrorCode, LineCode, ResetCause, State
 
 from ._errors import BoardError, BoardTimeoutError, LinkError, NeurorelayWarning
@@ -109,7 +108,7 @@ class Connection:
         capture = self.chip.capture
         block_frames = min(
             max(1, int(_BLOCK_S * capture.frame_rate_hz)),
-            packets.MAX_PAYLOAD_BYTES // capture.frame_bytes,
+            max(1, self.session.max_payload_bytes // capture.frame_bytes),
         )
         self.session.act("set_capture", **vars(capture), block_frames=block_frames)
         self.write_registers(self.chip.register_values() | self.raw_registers)

@@ -71,6 +71,8 @@ class Session:
         self._address = address
         self._clock = clock
         self._link = open_link(address)
+        self.budget_bytes_per_s = self._link.budget_bytes_per_s
+        self.max_payload_bytes = self._link.max_payload_bytes or packets.MAX_PAYLOAD_BYTES
         self._changed = threading.Condition()
         self._exchanging = threading.RLock()
         self._arrivals: list[Arrival] = []

@@ -4,6 +4,11 @@ from typing import Protocol
 
 
 class Link(Protocol):
+    budget_bytes_per_s: int | None
+    """How many bytes of packets a second it carries from the board; None where that is ample."""
+    max_payload_bytes: int | None
+    """The largest payload of a block that the board sends on it; None for the protocol's."""
+
     def read(self) -> bytes:
         """What has arrived, as soon as anything has; nothing after about 0.1 s."""
 

@@ -19,6 +19,9 @@ if sys.platform != "win32":
 
 
 class SerialLink:
+    budget_bytes_per_s: int | None = None
+    max_payload_bytes: int | None = None
+
     def __init__(self, address: str) -> None:
         self._name = port_of(address)
         try:
