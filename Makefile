@@ -1,4 +1,6 @@
 PYTHON ?= python3
+# `make test MARKS=` runs the slow tests too.
+MARKS ?= not slow
 BIN := .venv/bin
 READY := .venv/ready
 
@@ -13,7 +15,7 @@ demo: $(READY)
 	$(BIN)/python examples/plot_traces.py demo/run demo/traces.png
 
 test: $(READY)
-	$(BIN)/pytest -n auto --dist worksteal $(PYTEST_ARGS)
+	$(BIN)/pytest -n auto --dist worksteal -m "$(MARKS)" $(PYTEST_ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -60,6 +60,9 @@ def flash(
     default_pins: Annotated[
         bool, Option("--default-pins", help="Remove the board's pin overrides.")
     ] = False,
+    download_only: Annotated[
+        bool, Option("--download-only", help="With --download: touch no board.")
+    ] = False,
     force: Annotated[bool, Option("--force", help="Flash even a board that is capturing.")] = False,
 ) -> None:
     """Install the firmware, and MicroPython where needed."""
@@ -69,11 +72,16 @@ def flash(
 
     if uf2 and download:
         raise SettingError("--uf2 and --download each name an image; give one")
+    if download_only and not download:
+        raise SettingError("--download-only needs to know which; add --download pico or pico_w")
     if pin and default_pins:
         raise SettingError("--pin and --default-pins contradict each other; give one")
     pins = parse_pins(pin or []) if pin or default_pins else None
     path = uf2 if download is None else download_image(download)
     image = load_image(path) if path else None
+    if download_only:
+        say(f"the image is kept at {path}")
+        return
     with _stages() as progress:
         done = flash_board(board, image, pins=pins, force=force, progress=progress)
     hello, installed = done.hello, done.installed

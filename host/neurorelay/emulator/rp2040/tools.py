@@ -33,7 +33,7 @@ def find_tools(board: str) -> Tools:
     if not image:
         raise SettingError(
             f"the emulated RP2040 has no MicroPython image for a {BOARD_NAMES[board]}; run "
-            f"`neurorelay flash --download {board}`, or set NEURORELAY_UF2 to one"
+            f"`neurorelay flash --download {board} --download-only`, or set NEURORELAY_UF2 to one"
         )
     node, rom = _find_node(), _read_boot_rom()
     return Tools(node, _find_library(), rom, image)
