@@ -16,10 +16,11 @@ from .logfile import LogFile
 
 DAMAGED = "damaged"
 ELSEWHERE = "elsewhere"
+LINK = "link"
 RESET = "reset"
 
 # Where explanations overlap, the lowest rank wins.
-_BOARD, _HOST, _BETWEEN_RUNS, _OTHER_FILE, _UNEXPLAINED = range(5)
+_BOARD, _HOST, _BETWEEN_RUNS, _EARLIER_END, _OTHER_FILE, _UNEXPLAINED = range(6)
 _START, _STOP = attrgetter("start"), attrgetter("stop")
 
 
@@ -70,8 +71,7 @@ class Timeline:
         for (key, run), stop in zip(runs.items(), run_stops, strict=True):
             if run.gap_cause:
                 start = self.samples if run.gap_start is None else run.gap_start
-                claim = _Claim(_BETWEEN_RUNS, start, run.first_sample, run.gap_cause, run.gap_bound)
-                self._claims.append(claim)
+                self._claim_after_run(start, run.first_sample, run.gap_cause, run.gap_bound)
             self._add_run(files, key, run.first_sample, stop, frame_bytes)
         self._end(log, list(runs.values())[-1].sample_limit)
         if log.is_lone_file and log.number(files[0]) != 0:
@@ -105,14 +105,22 @@ class Timeline:
                 start, stop = base + loss.first_frame, min(base + loss.stop_frame, limit)
                 self._claims.append(_Claim(rank, start, stop, loss.cause, loss.bound))
 
+    def _claim_after_run(self, start: int, stop: int, cause: str, bound: int) -> None:
+        """Late blocks may show that the run went on into this gap: up to there it is counted."""
+        reached = min(max(start, self.samples), stop)
+        self._claims.append(_Claim(_BETWEEN_RUNS, start, reached, LINK))
+        self._claims.append(_Claim(_BETWEEN_RUNS, reached, stop, cause, bound))
+
     def _end(self, log: Log, sample_limit: int | None) -> None:
+        for file in log.files[:-1]:  # it was ended there, and continued later
+            closing = file.closings.get(log.recording)
+            if closing and (old := closing.ending) and old.gap_cause:
+                self._claims.append(_Claim(_EARLIER_END, old.gap_start, old.samples, LINK))
         if ending := log.ending:
-            self.samples = ending.samples
             if ending.gap_cause:
                 span = (ending.gap_start, ending.samples)
-                self._claims.append(
-                    _Claim(_BETWEEN_RUNS, *span, ending.gap_cause, ending.gap_bound)
-                )
+                self._claim_after_run(*span, ending.gap_cause, ending.gap_bound)
+            self.samples = ending.samples
         if sample_limit is not None:
             self.samples = min(self.samples, sample_limit)
 

@@ -5,10 +5,11 @@ import os
 import shutil
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Self
 
 from neurorelay_protocol.messages import Stream
 from neurorelay_protocol.packets import BLOCK_KIND, Block, decode_block, encode_block
@@ -17,6 +18,8 @@ from .._errors import RecordingError
 from . import documents
 from .description import RunDescription
 from .index import Closing, Ending, Indexer, RunKey
+from .lock import FolderLock
+from .log import Log
 from .logfile import MAX_FILE_BYTES, file_name
 
 RESERVE_BYTES = 2 << 20
@@ -116,39 +119,80 @@ class LogWriter:
     ) -> None:
         self.folder = Path(folder)
         self.bytes_written = 0
+        self.earlier: Log | None = None
+        """What the folder held when `continuing` opened it."""
         self._max_file_bytes = max_file_bytes
+        self._lock: FolderLock | None = None
+        self._frames: Counter[RunKey] = Counter()
+        self._first_number = 0
         self._file: _OpenFile | None = None
         self._runs: dict[RunKey, RunDescription] = {}
         self._document_blocks: Counter[RunKey] = Counter()
-        self._stored_samples = 0
         self._check_space_at = 0
         self._synced_s = time.monotonic()
         self._failure: RecordingError | None = None
         self._closed = False
 
+    @classmethod
+    def continuing(
+        cls,
+        folder: str | os.PathLike[str],
+        max_file_bytes: int = MAX_FILE_BYTES,
+        check: bool = False,
+    ) -> Self:
+        """Add to a recording, however it ended, in new files only. `check` scans it all first."""
+        writer = cls(folder, max_file_bytes)
+        if not writer.folder.is_dir():
+            raise RecordingError(f"{folder} is not a folder; give the folder of a recording")
+        try:
+            with writer._writing():
+                writer._lock = FolderLock(writer.folder)
+            writer._take_over(Log(folder, check))
+        except BaseException:
+            writer.abandon()
+            raise
+        return writer
+
+    @property
+    def descriptions(self) -> dict[RunKey, RunDescription]:
+        """The runs that have been described, now or earlier, in the order of time."""
+        return dict(
+            sorted(self._runs.items(), key=lambda item: (item[1].first_sample, item[0].run))
+        )
+
+    def frames(self, key: RunKey) -> int:
+        """How far a run is known to have got, gaps included."""
+        return self._frames[key]
+
+    @property
+    def stored_samples(self) -> int:
+        """How far the recording is known to have got, whatever its `sample_limit`."""
+        return self._end_of(self._runs)
+
     def describe(self, description: RunDescription) -> None:
         """Announce a run, before its first block. The first call creates the recording."""
         key = RunKey(description.recording, description.boot, description.run)
+        first_sample = description.first_sample
         if any(known.recording != key.recording for known in self._runs):
             raise ValueError("a folder holds one recording, and this run is of another")
         if description.gap_start is None:
-            start = self._runs[key].gap_start if key in self._runs else self._stored_samples
+            before = (k for k, run in self._runs.items() if run.first_sample <= first_sample)
+            start = self._runs[key].gap_start if key in self._runs else self._end_of(before)
             description = replace(description, gap_start=start)
         with self._writing():
             file = self._file or self._create()
             self._runs[key] = description
             self._write_description(file, key)
             file.sync()
-            self._stored_samples = max(self._stored_samples, description.first_sample)
 
     def append(self, raw_packet: bytes) -> None:
         """Store one intact `block` packet of a run that has been described."""
         block = decode_block(raw_packet)
         key = RunKey(block.recording, block.boot, block.run)
         with self._writing():
-            file = self._file
-            if file is None or raw_packet[3] != BLOCK_KIND or key not in self._runs:
+            if raw_packet[3] != BLOCK_KIND or key not in self._runs:
                 raise ValueError("only blocks of a run that has been described can be appended")
+            file = self._file or self._create()
             self._check_space()
             if file.has_appended and file.size + len(raw_packet) > self._max_file_bytes:
                 file = self._rotate(file, key)
@@ -156,8 +200,7 @@ class LogWriter:
                 self._write_description(file, key)
             self._write(file, raw_packet, block)
             file.has_appended = True
-            known = self._runs[key].first_sample + file.index.runs[key].frames
-            self._stored_samples = max(self._stored_samples, known)
+            self._frames[key] = max(self._frames[key], file.index.runs[key].frames)
             if time.monotonic() - self._synced_s >= SYNC_INTERVAL_S:
                 file.sync()
                 self._synced_s = time.monotonic()
@@ -170,16 +213,53 @@ class LogWriter:
     def close(
         self, samples: int, reason: str, gap_cause: str | None = None, gap_bound: int = 0
     ) -> None:
-        """End the recording at `samples`; any past the last known frame are a gap of that cause."""
+        """End the recording at `samples`; any past the last known frame are a gap of that cause.
+
+        A continued recording never ends before what it holds, and gets no file that adds nothing.
+        """
+        stored = self.stored_samples
+        if self.earlier:
+            limit = list(self.descriptions.values())[-1].sample_limit
+            samples = max(samples, min(stored, limit or stored))
+        if self._failure:
+            samples = min(samples, stored)
+        ending = Ending(int(samples), reason, stored, gap_cause, int(gap_bound))
+        try:
+            if self.earlier and not (self._file or self._closed or self._failure):
+                old = self.earlier.ending
+                if not old or (old.samples, old.reason) != (samples, reason):
+                    self.describe(list(self.descriptions.values())[-1])
+            self._end(ending)
+        finally:
+            self.abandon()
+
+    def abandon(self) -> None:
+        """Let go of the folder without ending the recording. What was appended is kept."""
         file, self._file, self._closed = self._file, None, True
+        if file:
+            with suppress(OSError):
+                file.close()
+        if self._lock:
+            self._lock.release()
+
+    def _take_over(self, log: Log) -> None:
+        self.earlier, self._runs = log, log.descriptions()
+        for file in log.files:
+            for key, run in file.runs.items():
+                self._frames[key] = max(self._frames[key], run.frames)
+        last = log.all_files[-1]
+        self._first_number = int(last.path.stem) + bool(last.size)
+
+    def _end_of(self, keys: Iterable[RunKey]) -> int:
+        return max((self._runs[key].first_sample + self._frames[key] for key in keys), default=0)
+
+    def _end(self, ending: Ending) -> None:
+        file, self._file = self._file, None
         if file is None:
             return
-        if not file.size and not file.number:
-            file.discard()  # nothing was stored, so the folder is free for another try
+        if not file.size:
+            file.discard()  # nothing was stored, so the folder is as it was
             return
-        if self._failure:
-            samples = min(samples, self._stored_samples)
-        ending = Ending(int(samples), reason, self._stored_samples, gap_cause, int(gap_bound))
         try:
             self._finish(file, ending)
         except OSError as error:
@@ -216,11 +296,15 @@ class LogWriter:
                 raise OSError(errno.ENOSPC, f"under {RESERVE_BYTES >> 20} MiB left")
 
     def _create(self) -> _OpenFile:
-        check_new(self.folder)
+        if not self.earlier:
+            check_new(self.folder)
         self._check_space()
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
-            self._file = _OpenFile(self.folder, 0)
+            self._lock = self._lock or FolderLock(self.folder)
+            if self.earlier and not self.earlier.all_files[-1].size:
+                self.earlier.all_files.pop().path.unlink()  # its writer died before the first byte
+            self._file = _OpenFile(self.folder, self._first_number)
         except FileExistsError:
             raise _taken(self.folder) from None
         _sync_folder(self.folder)
@@ -266,7 +350,9 @@ class LogWriter:
 
     def _write_document(self, file: _OpenFile, key: RunKey, topic: str, text: str) -> None:
         for payload in documents.split(topic, text):
-            block = Block(*key, Stream.DOCUMENTS, 0, self._document_blocks[key], 0, 0, 0, payload)
+            # Clear of the numbers that earlier writers used, without reading them all.
+            sequence = (self._first_number << 32) + self._document_blocks[key]
+            block = Block(*key, Stream.DOCUMENTS, 0, sequence, 0, 0, 0, payload)
             self._write(file, encode_block(block), block)
             self._document_blocks[key] += 1
 
