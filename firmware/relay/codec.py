@@ -18,7 +18,7 @@ PAYLOAD_OFFSET = 56
 MAX_PAYLOAD_BYTES = 8144
 # recording, boot, run, stream, coding, sequence, first_frame, frames, time_us
 BLOCK_FORMAT = '<QLHBBQQQQ'
-GROUPS: dict[int, str] = {}
+GROUPS: dict[int, str] = {56: 'device', 57: 'device', 58: 'device', 59: 'device', 60: 'device'}
 
 HELLO = 0x01
 GET_STATUS = 0x02
@@ -61,6 +61,8 @@ EVENT_END = 1
 EVENT_CLOCK = 2
 EVENT_INPUT = 3
 EVENT_TRIGGER = 4
+EVENT_MARK = 5
+EVENT_BATTERY = 6
 
 CAUSE_OVERRUN = 0
 CAUSE_SLIP = 1
@@ -323,6 +325,19 @@ def encode_end_event(
     ))
 
 
+def encode_clock_event(
+    sent_ns: int,
+    received_ns: int,
+    utc_ns: int,
+) -> bytes:
+    return b"".join((
+        pack("<B", EVENT_CLOCK),
+        pack("<Q", sent_ns),
+        pack("<Q", received_ns),
+        pack("<Q", utc_ns),
+    ))
+
+
 def encode_input_event(
     input: int,
     level: int,
@@ -342,4 +357,26 @@ def encode_trigger_event(
     return b"".join((
         pack("<B", EVENT_TRIGGER),
         pack("<L", width_us),
+    ))
+
+
+def encode_mark_event(
+    number: int,
+    text: bytes,
+) -> bytes:
+    return b"".join((
+        pack("<B", EVENT_MARK),
+        pack("<L", number),
+        text,
+    ))
+
+
+def encode_battery_event(
+    battery_mv: int,
+    low: int,
+) -> bytes:
+    return b"".join((
+        pack("<B", EVENT_BATTERY),
+        pack("<H", battery_mv),
+        pack("<B", low),
     ))

@@ -73,6 +73,11 @@ class Ledger:
         self.moments += 1
         self.events += 1
 
+    def shed_moments(self, kept: int) -> None:
+        """Forget all but the latest, to make room for long ones."""
+        while len(self._kept_moments) > kept:
+            self._kept_moments.pop(0)
+
     def oldest_entry(self) -> int:
         return max(0, self.entries - _KEPT_ENTRIES)
 

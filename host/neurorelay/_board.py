@@ -16,6 +16,7 @@ from neurorelay_protocol.messages import MAX_TRIGGER_US, State, Stream
 
 from ._acquisition import Acquisition
 from ._connection import Connection
+from ._device import Device
 from ._errors import BoardError, SettingError
 from ._recorder import Progress, Recorder
 from ._runs import RunStart
@@ -92,6 +93,8 @@ class Board:
 
     def __init__(self, connection: Connection, opened: contextlib.ExitStack) -> None:
         self._connection = connection
+        self._device = Device(connection)
+        connection.features.append(self._device)
         self._opened = opened
         self._busy = False
         # Weak, so that leaving a `for` loop ends its stream.

@@ -21,6 +21,7 @@ MAGIC = b"\xa5NR"
 MAX_BODY_BYTES = 8192
 MAX_COMMAND_BODY_BYTES = 1024
 MAX_TRIGGER_US = 1_000_000
+MAX_MARK_BYTES = 500
 FIRST_REPLY_KIND = 0x40
 
 # Commands are framed and escaped: 0x03 would interrupt MicroPython, and the others would act on a
@@ -65,6 +66,8 @@ class EventCode(IntEnum):
     CLOCK = 2
     INPUT = 3
     TRIGGER = 4
+    MARK = 5
+    BATTERY = 6
 
 
 class Cause(IntEnum):
@@ -212,6 +215,68 @@ _MESSAGES = (
         "already. `start` implies it. Answered by `done`.",
     ),
     Message(
+        0x38,
+        "log_clock",
+        Struct(
+            _REQUEST,
+            _BOOT,
+            "time_us" / Int64ul * "from a `status` of this boot",
+            "sent_ns" / Int64ul * "as in a `CLOCK` event",
+            "received_ns" / Int64ul * "as in a `CLOCK` event",
+            "utc_ns" / Int64ul * "as in a `CLOCK` event",
+        ),
+        "Hands over a clock pair. While the card is logging, the latest one becomes a `CLOCK` "
+        "event: at once, at each run's start, and once a minute. Answered by `done`.",
+        "device",
+    ),
+    Message(
+        0x39,
+        "log_mark",
+        Struct(
+            _REQUEST,
+            _BOOT,
+            "run" / Int16ul * "the run that it belongs to",
+            "frame" / Int64ul * "the event's `first_frame`",
+            "time_us" / Int64ul * "the event's `time_us`",
+            "number" / Int32ul * "as in a `MARK` event",
+            "text" / GreedyBytes * "as in a `MARK` event",
+        ),
+        "Becomes a `MARK` event, if the card is logging that run; `WRONG_STATE` while the card is "
+        "behind. Answered by `done`.",
+        "device",
+    ),
+    Message(0x3A, "get_power", Struct(_REQUEST), "Query. Answered by `power`.", "device"),
+    Message(
+        0x3B,
+        "set_transmitter",
+        Struct(_REQUEST, _BOOT, "on" / Int8ul * "1 or 0"),
+        "Switches the chip's power: not off while capturing, nor on while the battery is low. "
+        "Answered by `done`.",
+        "device",
+    ),
+    Message(
+        0x3C,
+        "set_low_battery",
+        Struct(_REQUEST, _BOOT, "low_mv" / Int16ul * "close down below this; 0 for never"),
+        "Kept in flash, so not while capturing. Answered by `done`.",
+        "device",
+    ),
+    Message(
+        0x68,
+        "power",
+        Struct(
+            _REPLY_TO,
+            "wired" / Int8ul * "1 where the board can measure a battery",
+            "battery_mv" / Int16ul * "filtered; 0 where it cannot",
+            "low_mv" / Int16ul * "as in `set_low_battery`",
+            "resume_mv" / Int16ul * "a low battery has recovered at this",
+            "low" / Int8ul * "1 from closing down until the battery has recovered",
+            "transmitter" / Int8ul * "1 while the chip's power is on",
+        ),
+        "The battery and the chip's power.",
+        "device",
+    ),
+    Message(
         0x41,
         "hello_reply",
         Struct(
@@ -309,6 +374,16 @@ EVENTS = {
         "missed" / Int32ul * "changes of either input before this one that could not be kept",
     ),
     EventCode.TRIGGER: Struct(_CODE, "width_us" / Int32ul * "the pulse's length"),
+    EventCode.MARK: Struct(
+        _CODE,
+        "number" / Int32ul * "random; the host's copy and the card's share it",
+        "text" / GreedyBytes * f"UTF-8, up to {MAX_MARK_BYTES} bytes",
+    ),
+    EventCode.BATTERY: Struct(
+        _CODE,
+        "battery_mv" / Int16ul * "filtered",
+        "low" / Int8ul * "1 where the board is closing down because of it",
+    ),
     EventCode.CLOCK: Struct(
         _CODE,
         "sent_ns" / Int64ul * "the host's steady clock as it sent `get_status`",
