@@ -8,7 +8,7 @@ from neurorelay.recording import verify
 
 RATE_HZ = 1562.5
 BLOCK = 78
-RING = 131072 // 84
+RING = 96 * 1024 // 84
 
 
 @pytest.fixture

@@ -1,6 +1,6 @@
 """What the portable core asks of a board. Only the type checker reads this."""
 
-from typing import Protocol, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 from .codec import SetCapture
 
@@ -40,6 +40,33 @@ class Capture(Protocol):
 
     def stop(self) -> None: ...
 
+class CardBus(Protocol):
+    @property
+    def spi(self) -> Any:
+        """A `machine.SPI` in mode 0."""
+
+    def select(self, level: int, /) -> object: ...
+    def copy_sector(self, source: Buffer, target: Buffer, /) -> int:
+        """Copy 512 bytes, and return their CRC-16 (polynomial 0x1021, from 0)."""
+
+    def pause(self, duration_us: int, /) -> None:
+        """Rest that long, whatever the host sends."""
+
+class Radio(Protocol):
+    rest_us: int
+    """How long the loop may rest while a central is connected."""
+
+    def bluetooth(self) -> Any:
+        """MicroPython's module, with the stack active. Raises OSError where it is not."""
+
+    def pairing(self) -> str:
+        """The stored name and key."""
+
+    def store_pairing(self, text: str) -> None:
+        """Empty text removes them."""
+
+    def restart(self) -> None: ...
+
 class Board(Protocol):
     name: str
     serial: str
@@ -47,11 +74,20 @@ class Board(Protocol):
     reset_detail: str
     line_codes: int
     max_bit_rate_hz: int
+    has_battery: bool
+    """Whether one is wired to be measured."""
+    powered: bool
+    """Whether the chip's power transmitter is on; it is not at first."""
+    storage: str
+    """A folder in the board's own flash, with its closing slash."""
 
     @property
     def link(self) -> Link: ...
     @property
     def capture(self) -> Capture: ...
+    def radio(self) -> Radio | None:
+        """Loaded only when asked for; None on a board that has none."""
+
     def ticks_us(self) -> int:
         """Microseconds, modulo 2**30."""
 
@@ -67,8 +103,17 @@ class Board(Protocol):
     def pulse(self, width_us: int) -> bool:
         """Start a pulse on the trigger output, unless one is under way."""
 
+    def power(self, on: bool) -> None:
+        """Switch the chip's power transmitter, and wait until the chip can be addressed."""
+
+    def battery_mv(self) -> int:
+        """One reading, where `has_battery`."""
+
     def idle(self, duration_us: int) -> None:
         """Rest that long at most; wake early when the host sends something."""
+
+    def card_bus(self) -> CardBus:
+        """Claims the card's pins."""
 
     def alive(self, state: int) -> None:
         """Called at every turn of the loop, for a watchdog and a light."""

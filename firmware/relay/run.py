@@ -33,7 +33,7 @@ class Run:
         self.ended = False
         self.board = board
         self._clock = clock
-        self._limit = limit
+        self._limit = self.frame_limit = limit
         self._block_frames = setup.block_frames
         self._pace = Pace(setup.frame_bits, setup.bit_rate_hz)
         self._stopped_us = -1

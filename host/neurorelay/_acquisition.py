@@ -175,6 +175,7 @@ class Acquisition:
             if block.first_frame < known_frames:
                 self._backfill.note_arrival()
             if block.stream in SAMPLE_STREAMS:
+                self._connection.note_block(block)
                 if not run.frame_clock:
                     yield self.runs.place(run, block.first_frame, block.time_us)
                 assert run.frame_clock
@@ -295,7 +296,7 @@ class Acquisition:
     def _leave_stopped(self) -> None:
         session, run = self._connection.session, self.runs.current
         session.recording = 0
-        if not (run and run.tally.ended) and not self._stopping:
+        if run and not run.tally.ended and not self._stopping:
             self._stop_board()
         with contextlib.suppress(LinkError):
             session.receive(0)

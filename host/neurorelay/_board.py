@@ -15,9 +15,11 @@ from numpy.typing import NDArray
 from neurorelay_protocol.messages import MAX_TRIGGER_US, State, Stream
 
 from ._acquisition import Acquisition
+from ._card import CardLog
 from ._connection import Connection
 from ._device import Device
 from ._errors import BoardError, SettingError
+from ._preview import choose, live_samples, previewing
 from ._recorder import Progress, Recorder
 from ._runs import RunStart
 from ._session import reset_cause
@@ -28,6 +30,7 @@ from .emulator.launcher import LaunchedEmulator
 from .emulator.options import PLAIN, Options, emulated_board
 from .links import only_attached_board
 from .recording import Recording
+from .recording.preview_coding import Shape
 
 PathLike = str | os.PathLike[str]
 
@@ -49,6 +52,7 @@ def connect(
     *,
     chip: str,
     settings: Mapping[str, object] | None = None,
+    take_over: bool = False,
     signal: PathLike | None = None,
     signal_rate: float | None = None,
     signal_scale: float | None = None,
@@ -56,8 +60,12 @@ def connect(
     speed: str | float = 1,
     faults: Iterable[str] = (),
     seed: int = 0,
+    card_image: PathLike | None = None,
 ) -> "Board":
-    """Open a board and check its chip. The arguments from `signal` on are for `emulated`."""
+    """Open a board and check its chip. The arguments from `signal` on are for `emulated`.
+
+    Without `take_over`, a board that is recording to its card is left to it.
+    """
     driver = chip_type(chip)(settings)
     emulated = emulated_board(address)
     options = Options(
@@ -70,19 +78,21 @@ def connect(
         (faults,) if isinstance(faults, str) else tuple(faults),
         int(seed),
         PLAIN if emulated is None else emulated,
+        card=os.fspath(card_image or ""),
     )
     with contextlib.ExitStack() as opened:
         emulator = None
         if emulated:
             emulator = opened.enter_context(contextlib.closing(LaunchedEmulator(options)))
             address = emulator.address
-        elif options != Options(driver.name):
+        elif options != Options(driver.name, card=""):
             raise SettingError(
-                "a signal, --ideal, --speed, --seed and faults are for an emulator; use "
-                "--board emulated, or give them to `neurorelay emulate`"
+                "a signal, --ideal, --speed, --seed, --card-image and faults are for an emulator; "
+                "use --board emulated, or give them to `neurorelay emulate`"
             )
         connection = Connection(address or only_attached_board(), driver, emulator)
         opened.callback(connection.close)
+        connection.takes_over = take_over
         connection.warn_of_failure()
         connection.identify_chip()
         return Board(connection, opened.pop_all())
@@ -154,9 +164,16 @@ class Board:
         connection.raw_registers.clear()
         connection.set_up()
 
-    def stream(self, duration: Duration | None = None) -> Generator[Chunk, None, None]:
-        """Live samples. A consumer that falls minutes behind loses some, and is told."""
-        chunks = self._chunks(self._acquisition(duration, backfills=False))
+    def stream(
+        self, duration: Duration | None = None, *, preview: Mapping[str, object] | None = None
+    ) -> Generator[Chunk, None, None]:
+        """Live samples. A consumer that falls minutes behind loses some, and is told.
+
+        With a `preview`, chunks have its `channels`, and count samples at its rate.
+        """
+        acquisition = self._acquisition(duration, backfills=False)
+        shape = self._preview(preview, may_be_partial=True)
+        chunks = self._preview_chunks(acquisition, shape) if shape else self._chunks(acquisition)
         self._streams.add(chunks)
         return chunks
 
@@ -166,16 +183,24 @@ class Board:
         duration: Duration | None = None,
         *,
         config: PathLike | None = None,
+        card: bool = False,
         progress: Callable[[Progress], None] | None = None,
+        preview: Mapping[str, object] | None = None,
     ) -> Recording:
-        """Record into a new folder until the duration is over or `stop` is called."""
+        """Record into a new folder until the duration is over or `stop` is called.
+
+        With `card`, the board logs to its SD card as well.
+        """
         acquisition = self._acquisition(duration)
+        shape = self._preview(preview, may_be_partial=False)
         stored: dict[str, Any] = {}
         if config is not None:
             from .recording.config import load_config
 
             stored = load_config(config).stored()
-        with self._working():
+        log = CardLog(self._connection, stored, acquisition.sample_limit)
+        logging = log if card else contextlib.nullcontext()
+        with self._working(), previewing(self._connection, shape), logging:
             Recorder(self._connection, acquisition, Path(path), stored, progress).run()
         return Recording(path)
 
@@ -196,6 +221,10 @@ class Board:
         if limit == 0:
             raise SettingError(f"a duration of {duration} holds no sample; give a longer one")
         return Acquisition(self._connection, limit, self._stopping.is_set, backfills)
+
+    def _preview(self, wanted: Mapping[str, object] | None, may_be_partial: bool) -> Shape | None:
+        budget = self._connection.session.budget_bytes_per_s
+        return choose(self._connection.chip, wanted, budget, may_be_partial)
 
     def _require_idle(self) -> None:
         if self._busy:
@@ -233,6 +262,26 @@ class Board:
         if acquisition.abandoned:
             raise BoardError(f"no data came until the duration ran out ({acquisition.trouble})")
 
+    def _preview_chunks(
+        self, acquisition: Acquisition, shape: Shape
+    ) -> Generator[Chunk, None, None]:
+        end = 0
+        with (
+            self._working(),
+            previewing(self._connection, shape),
+            contextlib.closing(acquisition.run()) as items,
+        ):
+            for first, samples_uv in live_samples(items, self._connection.chip, shape):
+                start, known = max(first, end), -(-acquisition.samples // shape.decimation)
+                samples_uv = samples_uv[start - first : max(0, known - first)]
+                if len(samples_uv):
+                    yield Chunk(start, samples_uv, start - end)
+                    end = start + len(samples_uv)
+        if (samples := -(-acquisition.ending.samples // shape.decimation)) > end:
+            yield Chunk(samples, np.empty((0, len(shape.columns)), np.float32), samples - end)
+        if acquisition.abandoned:
+            raise BoardError(f"no data came until the duration ran out ({acquisition.trouble})")
+
 
 class Registers(Mapping[str, int]):
     """The chip's registers by name. Every access goes to the chip, and every write is read back."""
@@ -261,6 +310,7 @@ class Registers(Mapping[str, int]):
         changed = chip.changed(chip.settings_from(name, value))
         if name in chip.register_values():
             self._board._require_idle()
+        connection.spare_card_run()
         connection.write_registers({name: int(value)})
         connection.chip = changed
         connection.raw_registers[name] = int(value)

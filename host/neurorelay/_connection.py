@@ -1,10 +1,11 @@
 """A board and its chip, kept across resets and closed links."""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from neurorelay_protocol.messages import ErrorCode, LineCode, ResetCause, State
+from neurorelay_protocol.packets import Block
 
 from ._errors import BoardError, BoardTimeoutError, LinkError, NeurorelayWarning
 from ._session import Pong, Refusal, Session
@@ -26,6 +27,9 @@ SpiStep = dict[str, Any]
 class Feature:
     """Something that a recording may use besides the live stream, such as the card."""
 
+    def prepare_chip(self) -> None:
+        """The chip is about to be set up."""
+
     def prepare_run(self, recording: int, run: int) -> None:
         """The chip is set up, and this run is about to be started."""
 
@@ -35,6 +39,9 @@ class Feature:
     def note_status(self, pong: Pong) -> None:
         """About once a second, while recording."""
 
+    def note_block(self, block: Block) -> None:
+        """Samples have come that the host did not have."""
+
 
 class Connection:
     def __init__(self, address: str, chip: Chip, emulator: LaunchedEmulator | None) -> None:
@@ -42,10 +49,14 @@ class Connection:
         self.raw_registers: dict[str, int] = {}
         """What the user wrote directly, which is written again whenever the chip is set up."""
         self.features: list[Feature] = []
+        self.block_frames: int | None = None
+        """Set while the blocks are recoded, when the link's own limit does not bind them."""
+        self.takes_over = False
+        """Whether a recording that the board is logging to its card may be ended."""
         self.end_patience_s = 0.0
         """How much longer to wait, once the duration is over, for a board that has stored it."""
         self._emulator = emulator
-        self._is_emulated = bool(emulator) or CLOCK_MARK in address
+        self._is_emulated = bool(emulator) or CLOCK_MARK in address.replace("&", "?")
         self._patience_s = _EMULATOR_PATIENCE_S if self._is_emulated else _PATIENCE_S
         self.clock = clock_for(address)
         try:
@@ -102,16 +113,27 @@ class Connection:
 
     def set_up(self) -> None:
         """Bring board and chip to the chosen settings, whatever they were doing."""
+        for feature in self.features:
+            feature.prepare_chip()
         self.identify_chip()
         self._check_board_can_capture()
         self.halt()
+        self.session.act("set_capture", **self._capture_fields())
+        self.write_registers(self.chip.register_values() | self.raw_registers)
+
+    def set_up_commands(self) -> list[tuple[str, dict[str, Any]]]:
+        """What `set_up` sends, for a board that is to do it by itself."""
+        batches = self._register_steps(self.chip.register_values() | self.raw_registers)
+        spi = [("spi", self._spi_fields(steps)) for _, steps in batches]
+        return [("set_capture", self._capture_fields()), *spi]
+
+    def _capture_fields(self) -> dict[str, Any]:
         capture = self.chip.capture
-        block_frames = min(
+        block_frames = self.block_frames or min(
             max(1, int(_BLOCK_S * capture.frame_rate_hz)),
             max(1, self.session.max_payload_bytes // capture.frame_bytes),
         )
-        self.session.act("set_capture", **vars(capture), block_frames=block_frames)
-        self.write_registers(self.chip.register_values() | self.raw_registers)
+        return vars(capture) | {"block_frames": block_frames}
 
     def prepare_run(self, recording: int, run: int) -> None:
         for feature in self.features:
@@ -126,8 +148,24 @@ class Connection:
         for feature in self.features:
             feature.note_status(pong)
 
+    def note_block(self, block: Block) -> None:
+        for feature in self.features:
+            feature.note_block(block)
+
+    def spare_card_run(self) -> None:
+        """Refuse to disturb a board that is logging another recording: it cannot be repeated."""
+        session = self.session
+        status = session.status().status
+        if self.takes_over or status.state != State.CAPTURING:
+            return
+        if status.recording != session.recording and session.query("get_card").holds_run:
+            raise BoardError(
+                "the board is recording to its card; let it finish, or end that with --take-over"
+            )
+
     def halt(self) -> None:
         """End a run that an earlier host left going, and let the board empty its ring."""
+        self.spare_card_run()
         self.session.act("stop")
         for _ in range(_MAX_DRAIN_POLLS):
             if self.session.status().status.state != State.CAPTURING:
@@ -139,13 +177,8 @@ class Connection:
 
     def write_registers(self, values: Mapping[str, int]) -> None:
         """The board reads each back, and stops at the first that differs."""
-        chip, names = self.chip, list(values)
-        for start in range(0, len(names), _STEPS_A_COMMAND // 2):
-            batch = names[start : start + _STEPS_A_COMMAND // 2]
-            steps = []
-            for name in batch:
-                steps.append(_step(chip.spi_write(name, values[name])))
-                steps.append(_step(chip.spi_read(name), *chip.spi_answer(values[name])))
+        chip = self.chip
+        for batch, steps in self._register_steps(values):
             try:
                 self._spi(steps)
             except Refusal as refusal:
@@ -158,9 +191,20 @@ class Connection:
                 ) from None
 
     def _spi(self, steps: Iterable[SpiStep]) -> bytes:
-        chip = self.chip
-        reply = self.session.act("spi", clock_hz=chip.spi_clock_hz, mode=chip.spi_mode, steps=steps)
-        return bytes(reply.received)
+        return bytes(self.session.act("spi", **self._spi_fields(steps)).received)
+
+    def _spi_fields(self, steps: Iterable[SpiStep]) -> dict[str, Any]:
+        return {"clock_hz": self.chip.spi_clock_hz, "mode": self.chip.spi_mode, "steps": steps}
+
+    def _register_steps(self, values: Mapping[str, int]) -> Iterator[tuple[list[str], list]]:
+        chip, names = self.chip, list(values)
+        for start in range(0, len(names), _STEPS_A_COMMAND // 2):
+            batch = names[start : start + _STEPS_A_COMMAND // 2]
+            steps = []
+            for name in batch:
+                steps.append(_step(chip.spi_write(name, values[name])))
+                steps.append(_step(chip.spi_read(name), *chip.spi_answer(values[name])))
+            yield batch, steps
 
     def _check_board_can_capture(self) -> None:
         hello, capture = self.session.hello, self.chip.capture

@@ -85,11 +85,31 @@ class ErrorCode(IntEnum):
     WRONG_STATE = 4
     UNSUPPORTED = 5
     READ_BACK = 6
+    CARD = 7
+
+
+class PreviewCoding(IntEnum):
+    WHOLE = 1
+    PARTIAL = 2
+
+
+class CardState(IntEnum):
+    READY = 0
+    LOGGING = 1
+    MISSING = 2
+    REMOVED = 3
+    FULL = 4
+    FAILING = 5
+    EXFAT = 6
+    UNFORMATTED = 7
+    UNSUPPORTED = 8
 
 
 # By the group whose codec needs them.
 ENUMS: dict[str, tuple[type[IntEnum], ...]] = {
     "": (LineCode, State, ResetCause, Stream, EventCode, Cause, ErrorCode),
+    "card": (CardState,),
+    "preview": (PreviewCoding,),
 }
 
 Text = PascalString(Int8ul, "utf8")
@@ -214,6 +234,120 @@ _MESSAGES = (
         "Sends the present run's blocks on this link from now on, if it does not have them "
         "already. `start` implies it. Answered by `done`.",
     ),
+    Message(0x20, "get_card", Struct(_REQUEST), "Query. Answered by `card_status`.", "card"),
+    Message(
+        0x21,
+        "list_files",
+        Struct(_REQUEST, "skip" / Int32ul * "how many files to pass over"),
+        "Query. Answered by `file_list`.",
+        "card",
+    ),
+    Message(
+        0x22,
+        "read_file",
+        Struct(
+            _REQUEST,
+            "number" / Int32ul * "the file's",
+            "offset" / Int32ul * "in bytes",
+            "length" / Int16ul * "at most 2,048",
+        ),
+        "Query. Answered by `file_part`.",
+        "card",
+    ),
+    Message(
+        0x23,
+        "erase_file",
+        Struct(_REQUEST, _BOOT, "number" / Int32ul * "the file's"),
+        "Erases a file, but never the one being written. Answered by `done`.",
+        "card",
+    ),
+    Message(
+        0x24,
+        "plan_run",
+        Struct(
+            _REQUEST,
+            _BOOT,
+            "index" / Int16ul * "from 0, which starts a new plan",
+            "kind" / Int8ul * "of `block`, `set_capture` or `spi`; and last, of `start`",
+            "content" / GreedyBytes * "a payload of the `setup` document, or that command's body",
+        ),
+        "Adds to the plan by which the board starts a run with no host. It is kept in flash, so "
+        "not while capturing. Answered by `done`.",
+        "card",
+    ),
+    Message(
+        0x25,
+        "log_run",
+        Struct(
+            _REQUEST,
+            _BOOT,
+            "recording" / Int64ul * "as in the next `start`",
+            "run" / Int16ul * "as in the next `start`",
+            "file_bytes" / Int32ul * "the size of a full file; 0 for 64 MiB",
+        ),
+        "The next run goes to the card too, and after a reset is resumed by the plan just sent. "
+        "Answered by `done`.",
+        "card",
+    ),
+    Message(
+        0x26,
+        "set_autostart",
+        Struct(_REQUEST, _BOOT, "enabled" / Int8ul * "1 or 0"),
+        "Whether the board records to its card from every boot, by the plan just sent. "
+        "Answered by `done`.",
+        "card",
+    ),
+    Message(
+        0x50,
+        "card_status",
+        Struct(
+            _REPLY_TO,
+            "state" / Int8ul * "a `CardState`",
+            "free_bytes" / Int64ul * "not yet allocated",
+            "file" / Int32ul * "the number of the one being written; 0 for none",
+            "skipped_frames" / Int64ul * "of the present or last run, which the card lacks",
+            "failures" / Int32ul * "how often logging broke off in that run",
+            "last_trouble" / Int8ul * "the `CardState` that it last broke off with",
+            "holds_run" / Int8ul * "1 while a run is meant for the card, even one in trouble",
+            "autostart" / Int8ul * "as in `set_autostart`",
+        ),
+        "The card.",
+        "card",
+    ),
+    Message(
+        0x51,
+        "file_list",
+        Struct(_REPLY_TO, "entries" / GreedyBytes * "a u32 number and a u32 size for each"),
+        "Up to 64 files, in the folder's order; none after the last.",
+        "card",
+    ),
+    Message(
+        0x52,
+        "file_part",
+        Struct(_REPLY_TO, "content" / GreedyBytes * "shorter than asked only at the file's end"),
+        "Bytes of a file.",
+        "card",
+    ),
+    Message(
+        0x30,
+        "set_preview",
+        Struct(
+            _REQUEST,
+            _BOOT,
+            "at_once" / Int8ul * "1 for the present run; 0 for those of the last `set_capture`",
+            "coding" / Int8ul * "a `PreviewCoding`, stamped on every block",
+            "bits" / Int8ul * "in a sample, 1 to 16; the most significant comes first",
+            "stride" / Int8ul * "from one bit of a sample to its next, in bits of the frame",
+            "signed" / Int8ul * "1 for two's complement, 0 for offset binary",
+            "decimation" / Int8ul * "1 for none",
+            "first_bits" / Blob * "a u16 a channel: its first bit in a frame; empty for no preview",
+            "taps" / Blob * "the filter from its centre on, as signed 16-bit 16384ths; or empty",
+            "head" / Blob * "opens every payload",
+        ),
+        "This link gets [preview](preview.md) blocks in place of data blocks, until its host "
+        "goes. Answered by `done`.",
+        "preview",
+    ),
     Message(
         0x38,
         "log_clock",
@@ -277,6 +411,32 @@ _MESSAGES = (
         "device",
     ),
     Message(
+        0x34,
+        "set_key",
+        Struct(
+            _REQUEST,
+            _BOOT,
+            "key" / Blob * "32 random bytes; empty to remove the key and switch the radio off",
+            "name" / Text * "what the board advertises, 1 to 26 bytes",
+        ),
+        "Replaces the [radio's](ble.md) key: only over USB, and not while capturing. Answered by "
+        "`done`; the board then restarts.",
+        "key",
+    ),
+    Message(0x35, "get_radio", Struct(_REQUEST), "Query. Answered by `radio`.", "key"),
+    Message(
+        0x64,
+        "radio",
+        Struct(
+            _REPLY_TO,
+            "refused" / Int32ul * "connections dropped since boot for a wrong proof or tag",
+            "name" / Text * "empty where the board has no key",
+            "problem" / Text * "why the radio has not started; or empty",
+        ),
+        "How the radio is. No message returns the key.",
+        "key",
+    ),
+    Message(
         0x41,
         "hello_reply",
         Struct(
@@ -330,7 +490,7 @@ _MESSAGES = (
         Struct(
             _REPLY_TO,
             "code" / Int8ul * "an `ErrorCode`",
-            "step" / Int8ul * "for `READ_BACK`, the step that failed, from 0",
+            "step" / Int8ul * "for `READ_BACK`, the step that failed, from 0; for `CARD`, a `CardState`",
             "received" / Blob * "for `READ_BACK`, what that step shifted in",
             "detail" / Text * "for people",
         ),
@@ -344,7 +504,7 @@ _MESSAGES = (
             "boot" / Int32ul * "the board's boot",
             "run" / Int16ul * "counts the starts of capture within the recording, from 0",
             "stream" / Int8ul * "a `Stream`",
-            "coding" / Int8ul * "how the payload is packed; always 0",
+            "coding" / Int8ul * "0; in the `PREVIEW` stream, a `PreviewCoding`",
             "sequence" / Int64ul * "counts this stream's blocks within the run, from 0",
             "first_frame" / Int64ul * "index within the run of the first frame that it concerns",
             "frames" / Int64ul * "how many frames it holds or concerns",

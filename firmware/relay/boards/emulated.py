@@ -16,14 +16,20 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from viper import ptr32
 
-    from ..hardware import Buffer
+    from ..hardware import Buffer, CardBus
+    from .emulated_radio import Radio
 
 CALL_FORMAT = "<BIII"
 ANSWER_FORMAT = "<II"
 BOOT, IDLE, READ, WRITE, TRANSFER, START, FETCH, STOP, NEXT_EDGE, PULSE = range(10)
+CARD = 10
+POWER, BATTERY = 11, 12
+RADIO = 64  # has operations of its own, of which two are needed before it is loaded
+_HAS_PAIRING, _HAS_RADIO = 9, 10
 START_FORMAT = "<BIHIB"
 EDGE_FORMAT = "<IBI"
-RING_BYTES = 128 * 1024
+RING_BYTES = 96 * 1024  # a Pico W's: with 64-bit objects, the card fits beside no larger one
+PAIRED_RING_BYTES = 72 * 1024
 
 
 class _Emulator:
@@ -122,10 +128,16 @@ class Board:
 
     def __init__(self) -> None:
         self._emulator = _Emulator()
-        self.capture = _Capture(self._emulator, bytearray(RING_BYTES))
+        self.is_paired = self._emulator.call(RADIO, _HAS_PAIRING)
+        self._radio: Radio | None = None
+        ring = bytearray(PAIRED_RING_BYTES if self.is_paired else RING_BYTES)
+        self.capture = _Capture(self._emulator, ring)
         self.append_crc = wire.append_crc
         self.link = _Link(self._emulator)
         self.reset_cause = self._emulator.call(BOOT)
+        self.storage = sys.argv[1] + "/"
+        self.has_battery = bool(self._emulator.call(BATTERY))
+        self.powered = False
 
     def ticks_us(self) -> int:
         return self._emulator.ticks
@@ -145,8 +157,28 @@ class Board:
     def pulse(self, width_us: int) -> bool:
         return bool(self._emulator.call(PULSE, width_us))
 
+    def power(self, on: bool) -> None:
+        self.powered = on
+        self._emulator.call(POWER, on)
+
+    def battery_mv(self) -> int:
+        return self._emulator.call(BATTERY, 1)
+
     def idle(self, duration_us: int) -> None:
         self._emulator.call(IDLE, duration_us)
 
+    def card_bus(self) -> "CardBus":
+        from .emulated_card import CardBus
+
+        return CardBus(self._emulator)
+
     def alive(self, state: int) -> None:
-        pass
+        if self._radio:
+            self._radio.run_interrupts()
+
+    def radio(self) -> "Radio | None":
+        if not self._radio and self._emulator.call(RADIO, _HAS_RADIO):
+            from .emulated_radio import Radio
+
+            self._radio = Radio(self._emulator)
+        return self._radio

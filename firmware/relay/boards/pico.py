@@ -19,11 +19,12 @@ from .pico_inputs import Inputs
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from ..hardware import Buffer
+    from ..hardware import Buffer, Radio
 
 _SYSTEM_HZ = const(125000000)
 _TRIGGER_MACHINE = const(7)
 _CRASH_PAUSE_MS = const(1000)
+_POWER_UP_US = const(10000)  # for the chip's supply to settle
 
 
 class _Usb:
@@ -54,6 +55,7 @@ class _Usb:
 class Board:
     line_codes = 1 << codec.LINE_DDR | 1 << codec.LINE_CLOCKED | 1 << codec.LINE_PWM
     max_bit_rate_hz = 4000000
+    storage = "/"
 
     def __init__(self, name: str, ring: bytearray) -> None:
         if machine.freq() != _SYSTEM_HZ:
@@ -66,6 +68,11 @@ class Board:
         self._pins = pins.resolve(name, _pin_overrides())
         self._select = Pin(self._pins["cs"], Pin.OUT, value=1)
         self._spi_format = (0, 0)
+        self._power_pin = Pin(self._pins["power"], Pin.OUT, value=0)
+        self.powered = False
+        self.has_battery = self._pins["battery"] != pins.NOT_WIRED
+        if self.has_battery:
+            self._adc = machine.ADC(Pin(self._pins["battery"]))
         self._trigger_pin = Pin(self._pins["trigger"])
         self._trigger = rp2.StateMachine(
             _TRIGGER_MACHINE, pico_pio.one_shot(), freq=2000000, set_base=self._trigger_pin
@@ -100,6 +107,15 @@ class Board:
         self._trigger.put(2 * width_us - 2)
         return True
 
+    def power(self, on: bool) -> None:
+        self._power_pin.value(on)
+        if on and not self.powered:
+            time.sleep_us(_POWER_UP_US)  # type: ignore[attr-defined]
+        self.powered = on
+
+    def battery_mv(self) -> int:
+        return self._adc.read_u16() * pins.full_scale_mv(self._pins["battery"]) >> 16
+
     def idle(self, duration_us: int) -> None:
         any(self.link.readable.ipoll(duration_us // 1000 + 1))  # type: ignore[attr-defined]
 
@@ -112,11 +128,19 @@ class Board:
             self._lit = lit
             self._led.value(lit)
 
+    def radio(self) -> "Radio | None":
+        if self.name != "pico_w":
+            return None
+        from . import pico_radio
+
+        return pico_radio.Radio()
+
     def close(self) -> None:
         self._trigger.active(False)
         self._trigger_pin.init(Pin.OUT, value=0)
         self._select.value(1)
         self.capture.close()
+        self.power(False)
         self._inputs.close()
 
 
@@ -139,17 +163,23 @@ def _find_led(gpio: int) -> "Pin | None":
     return led if works else None
 
 
-def serve(name: str, ring: bytearray) -> None:
+def serve(name: str, ring: bytearray, is_paired: bool = False) -> None:
     """Run the relay. Ctrl-C leaves it for the prompt, and a crash restarts the board."""
     try:
         from ..core import Relay
 
+        if is_paired:
+            from .pico_radio import power_up
+
+            power_up()
         board = Board(name, ring)
     except Exception as error:
         pico_restart.note_crash(error)
         raise  # starting again would not help, and the prompt lets `flash` repair it
     try:
         relay = Relay(board)
+        if is_paired:
+            relay.service("radio")
         gc.collect()
         relay.serve()
     except Exception as error:

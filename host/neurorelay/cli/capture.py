@@ -24,6 +24,13 @@ def record(
     ] = None,
     settings: opt.Settings = None,
     config: opt.ConfigFile = None,
+    card: Annotated[bool, Option("--card", help="Log to the board's SD card as well.")] = False,
+    take_over: opt.TakeOver = False,
+    card_image: Annotated[
+        Path | None,
+        Option(metavar="IMAGE", help="Emulator: its card, made if missing. Left out: not kept."),
+    ] = None,
+    preview: opt.Preview = None,
     signal: opt.Signal = None,
     signal_rate: opt.SignalRate = None,
     signal_scale: opt.SignalScale = None,
@@ -39,6 +46,7 @@ def record(
     from .display import live_progress, say, summary
 
     chosen = opt.parse_settings(settings)
+    previewed = opt.parse_settings(preview, "--preview") or None
     if config:
         from ..recording.config import load_config
 
@@ -59,11 +67,15 @@ def record(
             speed=speed,
             faults=faults or (),
             seed=seed,
+            take_over=take_over,
+            card_image=card_image,
         ) as connected,
         _on_stop_signals(connected.stop),
         live_progress(duration_s) as show,
     ):
-        recording = connected.record(out, duration_s, config=config, progress=show)
+        recording = connected.record(
+            out, duration_s, config=config, card=card, progress=show, preview=previewed
+        )
     say(summary(recording))
     if checked := check_frames(recording):  # after the summary, since it reads every frame
         say("\n".join(checked.problems + checked.notes))
@@ -78,6 +90,9 @@ def emulate(
     speed: opt.Speed = "1",
     faults: opt.Faults = None,
     seed: opt.Seed = 0,
+    card: Annotated[
+        Path | None, Option(metavar="IMAGE", help="An SD card on this file, made if missing.")
+    ] = None,
     port: Annotated[int, Option(help="The TCP port on this computer. Left out: a free one.")] = 0,
     board: Annotated[
         str,
@@ -85,6 +100,9 @@ def emulate(
     ] = "plain",
     blank: Annotated[
         bool, Option("--blank", help="An RP2040 with MicroPython and nothing installed.")
+    ] = False,
+    radio: Annotated[
+        bool, Option("--radio", help="With a paired BLE radio, whose address comes first.")
     ] = False,
 ) -> None:
     """Run an emulated board and chip until stopped. The first line printed is its address."""
@@ -103,11 +121,15 @@ def emulate(
         seed,
         emulated_board(board) or board,
         blank,
+        radio=radio,
+        card=None if card is None else str(card),
     )
     stopping = threading.Event()
     emulator = Emulator(options, port)
     with _on_stop_signals(stopping.set):
         print(emulator.address, flush=True)
+        if options.radio:
+            print(emulator.usb_address, flush=True)
         for note in emulator.notes:
             print("note:", note, file=sys.stderr)
         emulator.run(stopping.is_set)

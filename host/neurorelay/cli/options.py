@@ -24,9 +24,21 @@ Settings = Annotated[
         "--set", metavar="KEY=VALUE", help="A chip setting, such as channels=0-3,8. Repeatable."
     ),
 ]
+Preview = Annotated[
+    list[str] | None,
+    Option(
+        "--preview",
+        metavar="KEY=VALUE",
+        help="What to send live, compressed: channels=0-3 or decimate=4. Repeatable. "
+        "Left out: everything, if the link carries it.",
+    ),
+]
 ConfigFile = Annotated[
     Path | None,
     Option("--config", metavar="FILE", help="A TOML file: subject, electrodes, settings."),
+]
+TakeOver = Annotated[
+    bool, Option("--take-over", help="End a recording that the board is logging to its card.")
 ]
 Signal = Annotated[
     Path | None,
@@ -48,18 +60,21 @@ Faults = Annotated[
         "--fault",
         metavar="SPEC",
         help="Emulator: drop, flip, repeat, stall, unplug, reset, slip, silent, hang or pulse, "
+        "or the card's busy, reject, eject or tear, "
         "as in stall@2s,for=3s. Repeatable.",
     ),
 ]
 Seed = Annotated[int, Option(help="Emulator: seeds its signal, noise and faults.")]
 
 
-def parse_settings(pairs: list[str] | None) -> dict[str, object]:
+def parse_settings(pairs: list[str] | None, option: str = "--set") -> dict[str, object]:
     settings: dict[str, object] = {}
     for pair in pairs or []:
         key, equals, value = pair.partition("=")
         if not equals:
-            raise SettingError(f"--set {pair} has no value; write it like --set channels=0-3,8")
+            raise SettingError(
+                f"{option} {pair} has no value; write it like {option} channels=0-3,8"
+            )
         settings[key.strip()] = value
     return settings
 

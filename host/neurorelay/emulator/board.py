@@ -5,18 +5,24 @@ The other end of these calls is `firmware/relay/boards/emulated.py`.
 
 import math
 import struct
+import sys
+import tempfile
 from collections import deque
 from collections.abc import Callable
+from pathlib import Path
 
 from neurorelay_protocol.messages import LineCode, ResetCause
 
 from .._errors import BoardError
 from .._firmware import firmware_folder
 from ..chips.base import Capture
+from . import bytecode
 from .capture import CaptureUnit
+from .card import slot
 from .child import Child
 from .clock import BoardTimer
 from .interpreter import find_interpreter
+from .radio.calls import RADIO, RadioCalls
 from .wires import Burst
 from .world import PowerCut, World
 
@@ -34,8 +40,12 @@ class EmulatedBoard:
     def __init__(self, world: World) -> None:
         self._world = world
         self._interpreter = find_interpreter()
+        self._flash = tempfile.TemporaryDirectory(prefix="neurorelay-flash-")
         if self._interpreter.note:
             world.notes.append(self._interpreter.note)
+            self._main = firmware_folder() / "main.py"
+        else:
+            self._main = bytecode.install(Path(self._flash.name))
 
     def run(self, should_stop: Callable[[], bool]) -> None:
         """Power the board, and again after every reset."""
@@ -53,19 +63,24 @@ class EmulatedBoard:
 
     def close(self) -> None:
         """The firmware's process ends with `run`."""
+        self._flash.cleanup()
 
     def _run_firmware(self, should_stop: Callable[[], bool]) -> None:
-        firmware = Child([*self._interpreter.command, str(firmware_folder() / "main.py")])
+        firmware = Child([*self._interpreter.command, str(self._main), self._flash.name])
         peripherals = _Peripherals(self._world)
         try:
             while not should_stop():
                 call = firmware.output.read(_CALL.size)
-                if len(call) < _CALL.size or call[0] >= len(peripherals.operations):
+                if len(call) < _CALL.size or not peripherals.knows(call[0]):
+                    if call.startswith(b"Traceback"):  # MicroPython prints it on standard output
+                        sys.stderr.write((call + firmware.output.read()).decode(errors="replace"))
                     raise BoardError("the emulated firmware crashed; report its message, above")
                 operation, a, b, size = _CALL.unpack(call)
                 firmware.send(peripherals.answer(operation, a, b, firmware.output.read(size)))
         finally:
             firmware.close()
+            if self._world.radio:
+                self._world.radio.power_off()
 
 
 class _Peripherals:
@@ -81,16 +96,21 @@ class _Peripherals:
         self._edges: deque[bytes] = deque(maxlen=_EDGES_KEPT)
         self._edge_count = 0
         self._pulse_ends_s = -math.inf
+        self._radio = RadioCalls(world).answer
         world.on_inputs = self._keep_edge
         self.operations: list[Callable[[int, int, bytes], Answer]] = [
             self._boot, self._idle, self._read, self._write,
             self._transfer, self._start, self._fetch, self._stop,
-            self._next_edge, self._pulse,
+            self._next_edge, self._pulse, self._card, self._power, self._battery,
         ]  # fmt: skip
+
+    def knows(self, operation: int) -> bool:
+        return operation == RADIO or operation < len(self.operations)
 
     def answer(self, operation: int, a: int, b: int, data: bytes) -> bytes:
         self._now_s = self._world.clock.now_s
-        value, payload = self.operations[operation](a, b, data)
+        act = self._radio if operation == RADIO else self.operations[operation]
+        value, payload = act(a, b, data)
         return _ANSWER.pack(int(self._timer.ticks(self._now_s)), value) + payload
 
     def _catch_up(self) -> None:
@@ -149,6 +169,23 @@ class _Peripherals:
         self._world.probe = None
         self._world.end_recording(self._now_s)
         return 0, b""
+
+    def _card(self, call: int, number: int, sent: bytes) -> Answer:
+        received = slot.answer(self._world, call, number, sent)
+        self._now_s = self._world.clock.now_s
+        if self._world.next_fault_s <= self._now_s:
+            self._catch_up()
+        return 0, received
+
+    def _power(self, on: int, _b: int, _data: bytes) -> Answer:
+        self._catch_up()
+        self._world.power_chip(bool(on), self._now_s)
+        return 0, b""
+
+    def _battery(self, reads: int, _b: int, _data: bytes) -> Answer:
+        """Its millivolts, or else whether there is one."""
+        battery = self._world.battery
+        return round(battery.volts(self._now_s) * 1000) if reads else battery.wired, b""
 
     def _keep_edge(self, at_s: float, levels: int) -> None:
         self._edge_count = (self._edge_count + 1) % _EDGE_COUNT_PERIOD

@@ -20,9 +20,16 @@ _KINDS: dict[str, dict[str, str]] = {
     "reset": {"for": "300ms"},
     "slip": {"edges": "-1"},
     "silent": {"for": "1s"},
+    "outage": {"for": "10s"},
     "hang": {},
+    "battery": {"volts": "3.2", "for": "0s"},
+    "busy": {"for": "500ms"},
+    "reject": {"writes": "1"},
+    "eject": {"for": "1s"},
+    "tear": {"writes": "1", "for": "300ms"},
     "pulse": {"input": "0", "for": "1ms"},
 }
+CARD_KINDS = ("busy", "reject", "eject", "tear")
 _MAX_COUNT = 1 << 20
 _MIN_EVERY_S = 1e-3
 
@@ -34,10 +41,11 @@ class Fault:
     """Counted from the recording's first frame."""
     duration_s: float = 0.0
     count: int = 0
-    """Bytes; or clock edges, negative where they are missed."""
+    """Bytes; sectors written; or clock edges, negative where they are missed."""
     every_s: float = 0.0
     input: int = 0
     """Which digital input a pulse is on."""
+    volts: float = 0.0
 
 
 def parse_fault(spec: str) -> Fault:
@@ -57,13 +65,17 @@ def parse_fault(spec: str) -> Fault:
     if values["every"] and every_s < _MIN_EVERY_S:
         raise SettingError(f"the fault '{spec}' repeats too often; use every=1ms or more")
     fault = Fault(kind, at_s, seconds(values.get("for", 0)), every_s=every_s)
+    if kind == "battery":
+        if not values["volts"].replace(".", "", 1).isdecimal() or float(values["volts"]) > 6:
+            raise SettingError(f"the fault '{spec}' needs volts from 0 to 6; {remedy}")
+        return replace(fault, volts=float(values["volts"]))
     if kind == "pulse":
         if values["input"] not in ("0", "1"):
             raise SettingError(f"the fault '{spec}' names no input; use input=0 or input=1")
         if not 0 < fault.duration_s < (every_s or math.inf):
             raise SettingError(f"the fault '{spec}' must last more than 0 and less than `every`")
         return replace(fault, input=int(values["input"]))
-    key = next((key for key in ("bytes", "edges") if key in values), None)
+    key = next((key for key in ("bytes", "edges", "writes") if key in values), None)
     if key is None:
         return fault
     digits = values[key].lstrip("+-") if key == "edges" else values[key]

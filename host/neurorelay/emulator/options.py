@@ -7,11 +7,13 @@ from typing import Any
 
 from .._errors import SettingError
 from ..chips import chip_type
-from .faults import parse_fault
+from .faults import CARD_KINDS, parse_fault
 
 PLAIN = "plain"
 IMAGES = {"rp2040": "pico", "rp2040w": "pico_w"}
 """The emulated RP2040 boards, and whose MicroPython image each runs."""
+RADIO = "ble"
+"""Short for the plain board with a radio."""
 FLASH_ID = b"EMULATED"
 SERIALS = ("emulated", FLASH_ID.hex())
 """Of the plain board and of the RP2040 boards."""
@@ -29,6 +31,10 @@ class Rig:
     """Moves wires. The firmware learns of it only from a pins.json among `files`."""
     files: dict[str, str] = field(default_factory=dict)
     """Text files, by their path on the RP2040, installed with the firmware or in its place."""
+    radio_mtu: int = 517
+    """The most that the radio agrees to."""
+    radio_jitter_s: float = 0.0
+    """Each packet, either way, is late by a seeded time of up to this."""
     observations: str | None = None
     """The file that `Observations` writes."""
 
@@ -46,6 +52,9 @@ class Options:
     board: str = PLAIN
     blank: bool = False
     rig: Rig = field(default_factory=Rig)
+    radio: bool = False
+    card: str | None = None
+    """The image of the card in the slot; empty for a temporary one."""
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Options":
@@ -53,17 +62,29 @@ class Options:
         return cls(**fields)
 
     def __post_init__(self) -> None:
+        if self.board == RADIO:
+            object.__setattr__(self, "board", PLAIN)
+            object.__setattr__(self, "radio", True)
         chip_type(self.chip)
         _ = self.speed_factor
         kinds = {parse_fault(spec).kind for spec in self.faults}
         if self.board not in (PLAIN, *IMAGES):
             raise SettingError(
-                f"there is no emulated board '{self.board}'; choose {PLAIN}, {' or '.join(IMAGES)}"
+                f"there is no emulated board '{self.board}'; "
+                f"choose {PLAIN}, {RADIO}, {' or '.join(IMAGES)}"
             )
         if self.board == PLAIN and "hang" in kinds:
             raise SettingError("the fault 'hang' needs a watchdog; use the emulated rp2040 board")
         if self.board == PLAIN and self.blank:
             raise SettingError("only a board with flash can be blank; add --board rp2040")
+        if self.card is None and kinds & set(CARD_KINDS):
+            raise SettingError("a fault of the card needs a card; add --card IMAGE")
+        if self.radio and self.board != PLAIN:
+            raise SettingError("the emulated RP2040 has no radio; leave out --board or --radio")
+        if "outage" in kinds and not self.radio:
+            raise SettingError(
+                "the fault 'outage' needs a radio; use --board emulated:ble, or emulate --radio"
+            )
         if self.seed < 0:
             raise SettingError(f"the seed cannot be {self.seed}; use 0 or more")
         if self.signal is None and (self.signal_rate_hz, self.signal_scale_uv) != (None, None):
@@ -84,10 +105,16 @@ class Options:
             raise SettingError(f"'{self.speed}' is no speed; use max, or a factor such as 1 or 5")
         return factor
 
+    @property
+    def pins(self) -> dict[str, int]:
+        """The wires that differ from the firmware's table. A fault of the battery wires one."""
+        has_battery = any(parse_fault(spec).kind == "battery" for spec in self.faults)
+        return ({"battery": 26} if has_battery else {}) | self.rig.pins
+
     def summary(self) -> dict[str, Any]:
         """What a recording keeps of how it was made. A file's name tells enough of its path."""
         summary = asdict(self) | {"signal": Path(self.signal).name if self.signal else "synthetic"}
-        del summary["blank"], summary["rig"]
+        del summary["blank"], summary["rig"], summary["card"]
         return summary | {"faults": list(self.faults)}
 
 

@@ -3,17 +3,26 @@
 import math
 import time
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 from ..chips import chip_type
 from ..chips.model import Conditions
+from ..links.keys import EMULATED
 from ..signals import Source, load_signal, playback, synthetic
+from .card import SdCard
 from .clock import WorldClock
-from .faults import Fault, Schedule, parse_fault
+from .faults import CARD_KINDS, Fault, Schedule, parse_fault
 from .observations import Observations
 from .options import Options
 from .port import Port
+from .supply import Battery
 from .wires import Burst, Wires
 
+if TYPE_CHECKING:
+    from .radio.radio import Radio
+
+_RESTART_S = 0.1
+_RADIO_POLL_S = 0.005  # while a host on the port sets the pace
 _MAX_LAG_S = 0.02  # time lost while busy is not made up for
 
 
@@ -31,6 +40,9 @@ class World:
         conditions = Conditions(self._electrodes(options), options.ideal, options.seed)
         self.chip = chip_type(options.chip).model(conditions)
         self.clock = WorldClock(options.speed_factor)
+        self.card: SdCard | None = None
+        if options.card is not None:
+            self.card = SdCard(options.card, options.seed, self._cut_power)
         self.port = Port(port, options.seed)
         self.probe: Callable[[Burst], None] | None = None
         """Whatever captures the wires at present."""
@@ -41,10 +53,18 @@ class World:
         self.supplied_clock_hz: float | None = None
         """Set by a board whose clock output can be measured."""
         self.observations = Observations(options.rig.observations)
+        self.radio: Radio | None = None
+        self.pairing = EMULATED.to_json().encode() if options.radio else b""
+        """The name and key in the plain board's flash."""
+        if options.radio:
+            from .radio import new_radio
+
+            self.radio = new_radio(options, self.clock, self.observations)
         self._due_real_s = 0.0
         self._clock_error = options.rig.clock_error
         self._pulses_under_way = [0, 0]
         self._faults = [parse_fault(spec) for spec in options.faults]
+        self.battery = Battery(self._faults)
         self._schedule = Schedule()
         self._wires: Wires | None = None
 
@@ -64,6 +84,11 @@ class World:
         self._schedule = Schedule()
         self._pulses_under_way = [0, 0]
         self._show_inputs(now_s)
+
+    def power_chip(self, on: bool, now_s: float) -> None:
+        """The transmitter holds its state through a reset of the board."""
+        self.observations.add("power", now_s, level=int(on))
+        self.chip.set_power(on)
 
     @property
     def recording(self) -> bool:
@@ -97,7 +122,13 @@ class World:
         stalled = now_s < port.stalled_until_s
         if port.has_input:
             return
+        if self.radio and not port.connected:
+            self.radio.wait(duration_s, capturing=bool(self.probe))
+            return
+        if self.radio and self.radio.has_hosts:
+            duration_s = min(duration_s, _RADIO_POLL_S)
         hurried = port.connected and (self.probe or stalled)
+        hurried = hurried or (self.probe and self.card and self.card.writes)
         if not clock.can_leap or (clock.flat_out and not hurried):
             clock.flow()
             port.serve(now_s, duration_s)
@@ -119,9 +150,22 @@ class World:
         self._due_real_s = time.monotonic()
         return min(duration_s, duration_s * (self._due_real_s - started_s) / (real_s or 1))
 
+    def restart(self) -> None:
+        """The firmware resets the board."""
+        self.probe = self.on_inputs = self.on_hang = None
+        self.port.unplug(self.clock.now_s + _RESTART_S)
+        raise PowerCut(self.clock.now_s + _RESTART_S)
+
     def close(self) -> None:
+        if self.radio:
+            self.radio.close()
         self.port.close()
         self.observations.close()
+        if self.card:
+            self.card.image.close()
+
+    def _cut_power(self, duration_s: float) -> None:
+        self._schedule.add(self.clock.now_s, Fault("reset", 0.0, duration_s))
 
     def _strike(self, wires: Wires, at_s: float, fault: Fault) -> None:
         until_s = at_s + fault.duration_s
@@ -136,7 +180,17 @@ class World:
         elif fault.kind == "reset":
             self.probe = self.on_inputs = self.on_hang = None
             self.port.unplug(until_s)
+            if self.card:
+                self.card.lose_power(at_s)
             raise PowerCut(until_s)
+        elif fault.kind in CARD_KINDS:
+            if self.card:
+                self.card.strike(fault, at_s)
+        elif fault.kind == "outage":
+            assert self.radio
+            self.radio.go_out_of_range(at_s, until_s)
+        elif fault.kind == "battery":
+            self.battery.strike(at_s, fault)
         elif fault.kind == "hang":
             if self.on_hang:
                 self.on_hang()

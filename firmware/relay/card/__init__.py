@@ -1,0 +1,254 @@
+"""The SD card: logs a run, and serves its files."""
+
+from micropython import const
+
+from .. import codec, service, wire
+from .. import codec_card as card
+from ..channel import NOTHING_TO_DO
+from ..checks import Refusal
+from ..ring import frame_words
+from . import plan
+from .log import Log
+from .sd import CardError
+from .volume import Volume
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Iterator
+
+    from ..core import Relay
+    from ..hardware import Buffer
+    from ..tap import Tap
+
+_FILE_BYTES = const(67108864)
+_MIN_FILE_BYTES = const(32768)
+_FLUSH_US = const(400000)
+_RETRY_US = const(2000000)
+_ENOENT = const(2)
+
+
+class Service(service.Service):
+    decoders = card.COMMANDS
+
+    def __init__(self, relay: "Relay") -> None:
+        super().__init__(relay)
+        self.handlers = {
+            card.GET_CARD: self._status,
+            card.LIST_FILES: self._files,
+            card.READ_FILE: self._files,
+            card.ERASE_FILE: self._files,
+            card.PLAN_RUN: self._plan,
+            card.LOG_RUN: self._log_run,
+            card.SET_AUTOSTART: self._set_autostart,
+        }
+        self._bus = relay.board.card_bus()
+        self._volume: Volume | None = None
+        self._log: Log | None = None
+        self._tap: Tap | None = None
+        self._armed: tuple[int, int] | None = None
+        self._trouble = self._broke_with = self._failures = self._skipped = 0
+        self._due_us = 0  # for a flush, or for another try at a card in trouble
+        self._resumable = False
+
+    def boot(self) -> None:
+        from .boot import start
+
+        start(self)
+
+    def need_volume(self) -> Volume:
+        """The card that is in the slot now. Refuses where there is none to be used."""
+        try:
+            return self._mount()
+        except (CardError, OSError) as error:
+            raise self._fail(error)
+
+    def arm(self, name: str, recording: int, run: int, size: int, resumed: bool = False) -> None:
+        """Make the first file now, while no sample waits."""
+        self._disarm()
+        self._plan_name, self._file_bytes, self._resumed = name, size or _FILE_BYTES, resumed
+        try:
+            self._open_log()
+        except (CardError, OSError) as error:
+            raise self._fail(error)
+        self._armed = (recording, run)
+
+    def prepare_run(self) -> None:
+        setup = self.relay.setup
+        if self._armed and setup:
+            payload_bytes = 4 * frame_words(setup) * setup.block_frames
+            self._buffer = self.relay.borrow(codec.PAYLOAD_OFFSET + payload_bytes + codec.CRC_BYTES)
+
+    def begin_run(self) -> None:
+        relay = self.relay
+        assert relay.run
+        ledger = relay.run.ledger
+        self._failures = self._skipped = self._due_us = 0
+        if self._armed != (ledger.recording, ledger.run):
+            self._disarm()
+            return
+        self._armed = None
+        self._tap = relay.stored_tap = relay.open_tap(True)
+        self._resumable = True
+        plan.note_unfinished(
+            relay.board, ledger.recording, ledger.boot, ledger.run, relay.run.frame_limit,
+            self._file_bytes, self._plan_name == plan.AUTO,
+        )  # fmt: skip
+
+    def holds_run(self) -> bool:
+        return bool(self._tap)
+
+    def turn(self) -> int:
+        try:
+            if self._tap and self._serve(self._tap):
+                return 0
+        except (CardError, OSError) as error:
+            self._fail(error)
+        return _FLUSH_US >> 3 if self._tap else NOTHING_TO_DO
+
+    def stored_blocks(self, wanted: codec.Backfill, buffer: "Buffer") -> "Iterator[Buffer | None]":
+        from .search import Search
+
+        # Nothing here may pump the live streams, whose packets are made in this same buffer.
+        volume = self._volume
+        if not volume:
+            return
+        blocks = Search(volume, (wanted.recording, wanted.run_boot, wanted.run)).blocks(
+            wanted, buffer
+        )
+        while volume is self._volume:
+            volume.card.pumps = False
+            try:
+                packet = next(blocks)
+            except (StopIteration, OSError):
+                return
+            finally:
+                volume.card.pumps = True
+            yield packet
+
+    def _serve(self, tap: "Tap") -> bool:
+        """Write a block; return whether more are waiting."""
+        relay, log, ledger = self.relay, self._log, tap.run.ledger
+        if tap.run.ended and self._resumable:
+            self._resumable = False
+            plan.remove(relay.board, plan.UNFINISHED)
+        if not log:
+            if tap.run.ended:
+                self._tap = None
+            elif relay.clock.now_us() >= self._due_us:
+                self._open_log()
+                relay.stored_tap = tap
+            return False
+        packet = tap.take(self._buffer)
+        self._skipped = tap.skipped
+        if packet:
+            self._due_us = self._due_us or relay.clock.now_us() + _FLUSH_US
+            log.add(ledger, packet)
+        if ledger.closed and not tap.waiting():
+            log.close()
+            self._log = self._tap = relay.stored_tap = None
+        elif self._due_us and relay.clock.now_us() >= self._due_us:
+            self._due_us = 0
+            log.flush()
+        elif log.volume.awaited:
+            log.volume.card.settle()
+            log.volume.awaited = False
+        return tap.waiting() > 0
+
+    def _mount(self) -> Volume:
+        # At rest a card may have been swapped, and FatFs would write the old one's table to it.
+        if self._volume and not self._log and not self._volume.card.is_same():
+            self._volume = None
+        if not self._volume:
+            self._volume = Volume(self.relay, self._bus)
+        return self._volume
+
+    def _open_log(self) -> None:
+        volume = self._mount()
+        self._log = Log(volume, self.relay.board, self._plan_name, self._file_bytes, self._resumed)
+        self._due_us = 0
+
+    def _disarm(self) -> None:
+        """A file was made for a run that never came."""
+        log, self._log, self._armed = self._log, None, None
+        try:
+            if log:
+                log.close()
+                log.volume.erase(log.number)
+        except (CardError, OSError) as error:
+            self._fail(error)
+
+    def _fail(self, error: Exception) -> Refusal:
+        volume = self._volume
+        trouble = error.args[0] if isinstance(error, CardError) else card.CARD_FAILING
+        if volume:
+            trouble = volume.card.fault or trouble
+            if trouble != card.CARD_FULL:
+                volume.card.fault, self._volume = trouble, None
+        if self._log:
+            self._failures += 1
+            self._broke_with = trouble
+            self._log.abandon()
+        if not (self._tap and trouble == card.CARD_MISSING):  # it is still the removed one
+            self._trouble = trouble
+        self._log = self._armed = self.relay.stored_tap = None
+        self._due_us = self.relay.clock.now_us() + _RETRY_US
+        return Refusal(codec.ERROR_CARD, "the card cannot be used", trouble)
+
+    def _status(self, command: card.GetCard, _channel: object) -> bytearray:
+        state, free_bytes = card.CARD_LOGGING if self._log else self._trouble, 0
+        try:
+            if not self._tap:
+                free_bytes = self._mount().free_bytes()
+                state = card.CARD_READY if free_bytes or self._log else card.CARD_FULL
+            elif self._volume:
+                free_bytes = self._volume.free_bytes()
+        except (CardError, OSError) as error:
+            self._fail(error)
+            state = self._trouble
+        body = card.encode_card_status(
+            command.request, state, free_bytes, self._log.number if self._log else 0,
+            self._skipped, self._failures, self._broke_with, self.holds_run(),
+            plan.exists(self.relay.board, plan.AUTO),
+        )  # fmt: skip
+        return wire.packet(card.CARD_STATUS, body)
+
+    def _files(self, command: object, _channel: object) -> "bytearray | None":
+        from .files import answer
+
+        volume = self.need_volume()
+        try:
+            return answer(command, volume, self._log)
+        except (CardError, OSError) as error:
+            if isinstance(error, OSError) and error.errno == _ENOENT and not volume.card.fault:
+                raise Refusal(codec.ERROR_UNSUPPORTED, "the card has no such file")
+            raise self._fail(error)
+
+    def _plan(self, command: card.PlanRun, _channel: object) -> None:
+        self._require_rest()
+        try:
+            plan.add_record(self.relay.board, not command.index, command.kind, command.content)
+        except OSError:
+            raise Refusal(codec.ERROR_UNSUPPORTED, "its flash is full; shorten the configuration")
+
+    def _log_run(self, command: card.LogRun, _channel: object) -> None:
+        if 0 < command.file_bytes < _MIN_FILE_BYTES or command.file_bytes & 0xC00001FF:
+            raise Refusal(codec.ERROR_UNSUPPORTED, "a file has whole sectors, from 32 kB to 1 GB")
+        self._adopt(plan.RUN)
+        self.arm(plan.RUN, command.recording, command.run, command.file_bytes)
+
+    def _set_autostart(self, command: card.SetAutostart, _channel: object) -> None:
+        if command.enabled:
+            self._adopt(plan.AUTO)
+        else:
+            self._require_rest()
+            plan.remove(self.relay.board, plan.AUTO)
+
+    def _adopt(self, name: str) -> None:
+        self._require_rest()
+        if not plan.exists(self.relay.board, plan.DRAFT):
+            raise Refusal(codec.ERROR_WRONG_STATE, "send the plan first")
+        plan.adopt(self.relay.board, name)
+
+    def _require_rest(self) -> None:
+        if self.relay.state() == codec.STATE_CAPTURING:
+            raise Refusal(codec.ERROR_WRONG_STATE, "stop the run first")

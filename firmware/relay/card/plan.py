@@ -1,0 +1,59 @@
+"""What the board keeps in its own flash so that it can start a run with no host.
+
+A plan is a file of records: a kind, a length, and that command's body. Those of kind BLOCK are
+instead the payloads of the `setup` document.
+"""
+
+import os
+from struct import pack, unpack
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Iterator
+
+    from ..hardware import Board
+
+DRAFT = "card.draft"
+RUN = "card.plan"
+# The core looks for these two at boot.
+AUTO = "card.auto"
+UNFINISHED = "card.run"
+# Recording, boot, run, frame limit, bytes a file, and whether its plan is AUTO.
+_UNFINISHED = "<QIHQIB"
+
+
+def add_record(board: "Board", first: bool, kind: int, content: bytes) -> None:
+    with open(board.storage + DRAFT, "wb" if first else "ab") as file:
+        file.write(pack("<BH", kind, len(content)))
+        file.write(content)
+
+
+def records(board: "Board", name: str) -> "Iterator[tuple[int, bytes]]":
+    with open(board.storage + name, "rb") as file:
+        while head := file.read(3):
+            yield head[0], file.read(head[1] | head[2] << 8)
+
+
+def adopt(board: "Board", name: str) -> None:
+    """A rename happens whole or not at all."""
+    os.rename(board.storage + DRAFT, board.storage + name)
+
+
+def exists(board: "Board", name: str) -> bool:
+    return name in os.listdir(board.storage)
+
+
+def remove(board: "Board", name: str) -> None:
+    if exists(board, name):
+        os.remove(board.storage + name)
+
+
+def note_unfinished(board: "Board", *fields: int) -> None:
+    with open(board.storage + DRAFT, "wb") as file:
+        file.write(pack(_UNFINISHED, *fields))
+    adopt(board, UNFINISHED)
+
+
+def unfinished(board: "Board") -> "tuple[int, ...]":
+    with open(board.storage + UNFINISHED, "rb") as file:
+        return unpack(_UNFINISHED, file.read())

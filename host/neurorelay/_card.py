@@ -1,0 +1,221 @@
+"""The board's SD card: logging a recording there, starts with no host, and its files."""
+
+import contextlib
+import json
+import struct
+import time
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from typing import Any
+from zlib import crc32
+
+from construct import Container
+
+from neurorelay_protocol import messages, packets
+from neurorelay_protocol.messages import CardState, DocumentPart
+
+from ._connection import Connection, Feature
+from ._errors import BoardError, NeurorelayWarning
+from ._session import Pong, Refusal, Session
+from ._version import __version__
+
+SETUP_TOPIC = "setup"
+SETUP_FORMAT = 1
+_PART_BYTES = 480  # the board has to find heap for each, while it captures
+_READ_BYTES = 2048
+_END_PATIENCE_S = 600.0
+_CLOSING_PATIENCE_S = 5.0
+_ASK_EVERY_US = 2_000_000
+_ENTRY = struct.Struct("<II")
+
+_TROUBLE = {
+    CardState.MISSING: ("the board's card is missing", "insert one"),
+    CardState.REMOVED: ("the board's card was removed", "put it back"),
+    CardState.FULL: ("the board's card is full", "offload and erase it, or insert another"),
+    CardState.FAILING: ("the board's card is failing", "check its wiring, or insert another"),
+    CardState.EXFAT: ("the board's card is exFAT", "format it as FAT32"),
+    CardState.UNFORMATTED: ("the board's card has no FAT volume", "format it as FAT32"),
+    CardState.UNSUPPORTED: ("the board's interpreter cannot read FAT", "use MicroPython with it"),
+}
+
+
+@dataclass(frozen=True)
+class CardStatus:
+    state: str
+    """ready, logging, missing, removed, full, failing, exfat, unformatted or unsupported."""
+    free_bytes: int
+    file: int | None
+    """The number of the file that is being written."""
+    skipped_frames: int
+    """Of the present or last run: overwritten before the card could take them."""
+    autostart: bool
+
+
+def card_status(session: Session) -> CardStatus:
+    reply = session.query("get_card")
+    state = CardState(reply.state).name.lower()
+    return CardStatus(
+        state, reply.free_bytes, reply.file or None, reply.skipped_frames, bool(reply.autostart)
+    )
+
+
+def list_files(session: Session) -> list[tuple[int, int]]:
+    """Numbers and sizes in bytes, in order. The file being written has its size so far."""
+    found: list[tuple[int, int]] = []
+    while entries := _ask(session, "list_files", skip=len(found)).entries:
+        found += _ENTRY.iter_unpack(entries)
+    return sorted(dict(found).items())
+
+
+def read_file(session: Session, number: int, offset: int, length: int) -> bytes:
+    """Shorter than `length` only at the file's end."""
+    data = bytearray()
+    while wanted := min(length - len(data), _READ_BYTES):
+        at = offset + len(data)
+        part = _ask(session, "read_file", number=number, offset=at, length=wanted).content
+        data += part
+        if len(part) < wanted:
+            break
+    return bytes(data)
+
+
+def erase_file(session: Session, number: int) -> None:
+    """The board refuses the file that it is writing."""
+    _ask(session, "erase_file", number=number)
+
+
+def _ask(session: Session, name: str, **fields: int) -> Container:
+    """Where the card is why the board refuses, say what is wrong with it."""
+    is_action = any(field.name == "boot" for field in messages.BY_NAME[name].body.subcons)
+    try:
+        return (session.act if is_action else session.query)(name, **fields)
+    except Refusal as refusal:
+        if refusal.reply.code != messages.ErrorCode.CARD:
+            raise
+        raise BoardError("; ".join(_TROUBLE[CardState(refusal.reply.step)])) from None
+
+
+def set_autostart(connection: Connection, config: dict[str, Any], limit: int | None) -> None:
+    """From now on the board records, as it is now set up, whenever it starts."""
+    connection.set_up()
+    _send_plan(connection, config, limit)
+    connection.session.act("set_autostart", enabled=1)
+
+
+def clear_autostart(session: Session) -> None:
+    session.act("set_autostart", enabled=0)
+
+
+class CardLog(Feature):
+    """Has every run of one recording logged, and warns when the card stops keeping up."""
+
+    def __init__(
+        self, connection: Connection, config: dict[str, Any], limit: int | None, file_bytes: int = 0
+    ) -> None:
+        self._connection = connection
+        self._config = config
+        self._limit = limit
+        self._file_bytes = file_bytes
+        self._started = False
+        self._asked_us = 0
+        self._trouble = self._failures = self._skipped = 0
+
+    def __enter__(self) -> None:
+        self._connection.features.insert(0, self)  # others may ask whether the card is logging
+        self._connection.end_patience_s = _END_PATIENCE_S
+
+    def __exit__(self, *_: object) -> None:
+        self._connection.features.remove(self)
+        self._connection.end_patience_s = 0.0
+        if self._started:
+            with contextlib.suppress(BoardError):
+                self._wait_for_closing()
+
+    def prepare_run(self, recording: int, run: int) -> None:
+        connection = self._connection
+        self._failures = self._skipped = 0
+        _send_plan(connection, self._config, self._limit)
+        fields = {"recording": recording, "run": run, "file_bytes": self._file_bytes}
+        try:
+            _ask(connection.session, "log_run", **fields)
+        except BoardError as error:
+            if not self._started or type(error) is not BoardError:
+                raise
+            _warn(f"{str(error).partition(';')[0]}, so the rest is recorded without it")
+        self._started = True
+
+    def follow_run(self) -> None:
+        self._started = True
+        self._check()  # which also has a board that was reset find its card, for backfill
+
+    def note_status(self, pong: Pong) -> None:
+        if abs(pong.status.time_us - self._asked_us) >= _ASK_EVERY_US:
+            self._asked_us = pong.status.time_us
+            self._check()
+
+    def _wait_for_closing(self) -> None:
+        """The link may have the last block before the card does, and the power may go next."""
+        deadline_s = time.monotonic() + _CLOSING_PATIENCE_S
+        while self._check().holds_run and time.monotonic() < deadline_s:
+            time.sleep(0.01)
+
+    def _check(self) -> Container:
+        reply = self._connection.session.query("get_card")
+        trouble = reply.state if reply.state in _TROUBLE else 0
+        # A failure may have come and gone since the last look.
+        news = trouble or (reply.last_trouble if reply.failures > self._failures else 0)
+        if news and news != self._trouble:
+            what, remedy = _TROUBLE[CardState(news)]
+            _warn(f"{what}, and only the live stream is recorded; {remedy}")
+        if (news or self._trouble) and reply.state == CardState.LOGGING:
+            _warn("the board's card is logging again")
+        if reply.skipped_frames and not self._skipped and not reply.failures:
+            _warn("the board's card is too slow, and lacks some samples; use a faster one")
+        self._trouble, self._failures, self._skipped = trouble, reply.failures, reply.skipped_frames
+        return reply
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, NeurorelayWarning, stacklevel=3)
+
+
+def _send_plan(connection: Connection, config: dict[str, Any], limit: int | None) -> None:
+    records = [
+        (packets.BLOCK_KIND, payload) for payload in _parts(_setup(connection, config, limit))
+    ]
+    start = ("start", {"recording": 0, "run": 0, "frame_limit": limit or 0})
+    for name, fields in [*connection.set_up_commands(), start]:
+        message = messages.BY_NAME[name]
+        records.append((message.kind, message.body.build(fields | {"request": 0, "boot": 0})))
+    for index, (kind, content) in enumerate(records):
+        connection.session.act("plan_run", index=index, kind=kind, content=content)
+
+
+def _setup(connection: Connection, config: dict[str, Any], limit: int | None) -> bytes:
+    chip, hello, now = connection.chip, connection.session.hello, datetime.now().astimezone()
+    board = {key: hello[key] for key in ("serial", "firmware", "runtime")}
+    document = {
+        "format": SETUP_FORMAT,
+        "chip": chip.name,
+        "settings": chip.settings,
+        "registers": chip.register_values() | connection.raw_registers,
+        "board": {"kind": hello.board, **board},
+        "host_version": __version__,
+        "emulator": connection.emulator_summary,
+        "config": config,
+        "time_zone": now.tzname() or "",
+        "utc_offset_s": round((now.utcoffset() or timedelta()).total_seconds()),
+        "sample_limit": limit,
+    }
+    return json.dumps(document, separators=(",", ":"), default=str).encode()
+
+
+def _parts(document: bytes) -> Iterator[bytes]:
+    starts = range(0, len(document), _PART_BYTES)
+    common = {"topic": SETUP_TOPIC, "checksum": crc32(document), "parts": len(starts)}
+    for part, at in enumerate(starts):
+        yield DocumentPart.build(
+            common | {"part": part, "content": document[at : at + _PART_BYTES]}
+        )

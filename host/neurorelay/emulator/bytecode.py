@@ -1,0 +1,42 @@
+"""Compiles the firmware for the plain board. As on a real one, its heap has no room to do that."""
+
+import contextlib
+import hashlib
+import os
+import subprocess
+from pathlib import Path
+
+from .._cache import cache_folder
+from .._firmware import firmware_folder
+
+
+def install(folder: Path) -> Path:
+    """Put the firmware in that folder, and return its main.py."""
+    firmware = firmware_folder()
+    for source in (firmware / "main.py", *firmware.glob("relay/**/*.py")):
+        name, text = source.relative_to(firmware), source.read_bytes()
+        target = folder / name
+        target.parent.mkdir(parents=True, exist_ok=True)
+        # Machine code is left to the interpreter, which knows this computer's processor.
+        portable = name.name != "main.py" and b"@micropython." not in text
+        if not (portable and _compile(source, name, text, target.with_suffix(".mpy"))):
+            target.write_bytes(text)
+    return folder / "main.py"
+
+
+def _compile(source: Path, name: Path, text: bytes, target: Path) -> bool:
+    key = hashlib.sha256(name.as_posix().encode() + text).hexdigest()
+    cached = cache_folder() / "bytecode" / key
+    with contextlib.suppress(OSError):
+        return bool(target.write_bytes(cached.read_bytes()))
+    import mpy_cross
+
+    arguments = ("-s", name.as_posix(), "-o", str(target), str(source))
+    if mpy_cross.run(*arguments, stderr=subprocess.DEVNULL).wait():
+        return False  # the interpreter will say what is wrong with it, if it is ever imported
+    with contextlib.suppress(OSError):
+        cached.parent.mkdir(parents=True, exist_ok=True)
+        partial = cached.with_suffix(f".{os.getpid()}")
+        partial.write_bytes(target.read_bytes())
+        partial.replace(cached)
+    return True
