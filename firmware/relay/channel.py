@@ -25,8 +25,9 @@ class Channel:
         self.link = link
         self.parser = wire.CommandParser()
         self.last_request = 0
+        self.blocked_rest_us = _BLOCKED_REST_US
         self._relay = relay
-        self._buffer = buffer
+        self.own_buffer = buffer
         self._inbox = inbox
         self._last_command = b""
         self._last_reply = bytearray()
@@ -39,6 +40,7 @@ class Channel:
         self.backfill: Backfill | None = None
         # Turns each block into what this link sends in its place, or into None.
         self.recode: Callable[[Buffer], Buffer | None] | None = None
+        self.buffer = self.own_buffer  # a link that recodes may be lent a larger one
         self._filling: tuple[Backfill, Iterator[Buffer | None]] | None = None
         # The packet on its way. Another may start only once it is whole.
         self._packet: Buffer | None = None
@@ -65,7 +67,7 @@ class Channel:
             count = self.link.write(self._packet, self._sent, len(self._packet) - self._sent)
             self._sent += count
             if self._sent < len(self._packet):
-                return 0 if count else _BLOCKED_REST_US
+                return 0 if count else self.blocked_rest_us
             self._packet = None
         more = self._replies or self.backfill or (self.tap and self.tap.waiting())
         return 0 if more else NOTHING_TO_DO
@@ -73,14 +75,14 @@ class Channel:
     def _choose_packet(self, may_backfill: bool) -> "Buffer | None":
         if self._replies:
             return self._replies.pop(0)
-        packet = self.tap.take(self._buffer) if self.tap else None
+        packet = self.tap.take(self.buffer) if self.tap else None
         if not packet and self.backfill and may_backfill:
             packet = self._next_backfill(self.backfill)
         return self.recode(packet) if packet and self.recode else packet
 
     def _next_backfill(self, backfill: "Backfill") -> "Buffer | None":
         if not self._filling or self._filling[0] is not backfill:
-            self._filling = (backfill, backfill.packets(self._buffer))
+            self._filling = (backfill, backfill.packets(self.buffer))
         for packet in self._filling[1]:
             return packet
         self.backfill = self._filling = None

@@ -189,10 +189,11 @@ class Board:
     ) -> Recording:
         """Record into a new folder until the duration is over or `stop` is called.
 
-        With `card`, the board logs to its SD card as well.
+        With `card`, the board logs to its SD card as well. `preview` may hold `channels` and
+        `decimate`, for what is sent live.
         """
         acquisition = self._acquisition(duration)
-        shape = self._preview(preview, may_be_partial=False)
+        shape = self._preview(preview, may_be_partial=card)
         stored: dict[str, Any] = {}
         if config is not None:
             from .recording.config import load_config

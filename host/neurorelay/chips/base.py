@@ -44,6 +44,18 @@ class Register:
     reset: int = 0
 
 
+class Layout(NamedTuple):
+    """Where the samples lie in a frame, whose bits count from the highest of its first byte."""
+
+    first_bits: tuple[int, ...]
+    """Each column's most significant bit."""
+    stride: int
+    """From one bit of a sample to its next."""
+    bits: int
+    signed: bool
+    """Two's complement; otherwise offset binary, with zero at half the range."""
+
+
 class CheckedFrames(NamedTuple):
     """What frames say of themselves, an item each."""
 
@@ -111,6 +123,11 @@ class Chip(ABC):
     def decode_uv(self, frames: NDArray[np.uint8], out: NDArray[np.float32]) -> None:
         """As `decode`, in microvolts, into `out`. A chip may override this with a faster way."""
         np.multiply(self.decode(frames), np.asarray(self.uv_per_count, np.float32), out=out)
+
+    @property
+    def layout(self) -> Layout | None:
+        """What `decode` does, as a table for the board's preview. None where no table can say."""
+        return None
 
     def check_frames(self, frames: NDArray[np.uint8]) -> CheckedFrames | None:
         """Check each of (frames, frame_bytes) alone. None where frames have no check."""

@@ -33,17 +33,24 @@ class ChipModel(ABC):
         self._registers = registers
         self._names = {register.address: name for name, register in registers.items()}
         self.values = {name: register.reset for name, register in registers.items()}
+        self._powered = True
+
+    def set_power(self, on: bool) -> None:
+        """Without power it forgets its registers, and so sends nothing."""
+        self._powered = on
+        if not on:
+            self.values |= {name: register.reset for name, register in self._registers.items()}
 
     def reply(self, sent: bytes) -> int:
         """The byte that the chip shifts out next, given what it has had since being selected."""
-        if not 1 <= len(sent) <= 4 or sent[0] not in self._names:
+        if not self._powered or not 1 <= len(sent) <= 4 or sent[0] not in self._names:
             return 0
         return self.values[self._names[sent[0]]].to_bytes(4, "big")[len(sent) - 1]
 
     def deselect(self, sent: bytes) -> None:
         """Chip select rose. Only a whole write to a writable register takes effect."""
         name = self._names.get(sent[0] ^ 0x80) if len(sent) == 5 and sent[0] & 0x80 else None
-        if name and self._registers[name].writable:
+        if name and self._powered and self._registers[name].writable:
             self.values[name] = int.from_bytes(sent[1:], "big")
 
     def transfer(self, sent: bytes) -> bytes:

@@ -43,14 +43,19 @@ def summary(recording: "Recording") -> str:
 
 
 def losses(recording: "Recording") -> str:
+    from ..recording.timeline import ON_CARD
+
     by_cause: Counter[str] = Counter()
     for gap in recording.gaps:
         by_cause[gap.cause] += gap.stop - gap.start
+    on_card = by_cause.pop(ON_CARD, 0)
+    waiting = [f"{on_card} samples are on the card only: run `neurorelay offload`"] * (on_card > 0)
     if not by_cause:
-        return "nothing lost"
+        return waiting[0] if waiting else "nothing lost"
     causes = ", ".join(f"{cause} {count}" for cause, count in by_cause.most_common())
-    gaps, lost = len(recording.gaps), recording.lost_samples
-    return f"{lost} sample{'s' * (lost > 1)} lost in {gaps} gap{'s' * (gaps > 1)} ({causes})"
+    gaps, lost = sum(gap.cause != ON_CARD for gap in recording.gaps), by_cause.total()
+    text = f"{lost} sample{'s' * (lost > 1)} lost in {gaps} gap{'s' * (gaps > 1)} ({causes})"
+    return "; ".join([text, *waiting])
 
 
 def progress_line(progress: "Progress", duration_s: float | None) -> str:

@@ -71,22 +71,62 @@ def _facts(recording: "Recording") -> list[tuple[str, str]]:
     facts = recording.info()
     board, scales = facts["board"], sorted(set(recording.uv_per_count))
     settings = {key: value for key, value in recording.settings.items() if key != "channels"}
+    start = "unknown: the board had met no host's clock"
+    if recording.start_time:
+        start = f"{recording.start_time.isoformat(' ', 'milliseconds')} ({facts['time_zone']})"
     ending = facts["end_reason"] or "still growing, or never closed"
     rows = [
         ("chip", recording.chip + (" (emulated)" if recording.emulated else "")),
         ("channels", f"{recording.channels} ({_spans(recording.channel_ids)})"),
         ("settings", ", ".join(f"{key}={value}" for key, value in settings.items())),
         ("scale", " or ".join(f"{scale:g}" for scale in scales) + " µV a count"),
-        ("start", f"{recording.start_time.isoformat(' ', 'milliseconds')} ({facts['time_zone']})"),
+        ("start", start),
         ("length", f"{clock_time(recording.duration_s)}, {recording.samples} samples a channel"),
         ("end", ending),
         ("board", f"{board['kind']}, firmware {board['firmware']} on {board['runtime']}"),
         ("size", f"{size(facts['bytes'])} in {facts['files']} file{'s' * (facts['files'] > 1)}"),
+        *(("" if at else "clock", line) for at, line in enumerate(_clock_lines(facts))),
+        *([("battery", _battery(facts["battery"]))] if facts["battery"] else []),
         ("events", _event_counts(facts)),
+        *(("", line) for line in _shortened([_mark_line(facts, each) for each in facts["marks"]])),
+        *([("preview", _preview_line(facts["preview"]))] if facts["preview"] else []),
         ("losses", losses(recording)),
     ]
     gaps = [_gap_line(gap, recording.rate_hz) for gap in facts["gaps"]]
     return rows + [("", line) for line in _shortened(gaps)]
+
+
+def _clock_lines(facts: dict[str, Any]) -> list[str]:
+    if facts["time_uncertainty_s"] is None:
+        return ["UTC is unknown: no host's clock was compared with the board's"]
+    line = f"UTC within {facts['time_uncertainty_s'] * 1e3:.2f} ms"
+    if rate_hz := facts["measured_rate_hz"]:
+        drift = f"{facts['drift_ppm']:+.2f} ± {facts['drift_uncertainty_ppm']:.2f} ppm"
+        line += f"; measured {rate_hz:.4f} S/s ({drift})"
+    steps = [
+        f"at {clock_time((step['sample'] or 0) / facts['rate_hz'])}, the host's clock stepped by "
+        f"{step['size_s']:+.3f} s, which the times leave out"
+        for step in facts["clock_steps"]
+    ]
+    return [line, *_shortened(steps)]
+
+
+def _battery(battery: dict[str, Any]) -> str:
+    text = f"{battery['first_volts']:.2f} V at first, {battery['last_volts']:.2f} V at last"
+    return text + "; low, so the board closed down" * battery["low"]
+
+
+def _mark_line(facts: dict[str, Any], mark: dict[str, Any]) -> str:
+    """Quoted, so that no text acts on the terminal or passes for another line."""
+    return f"at {clock_time(mark['sample'] / facts['rate_hz'])}: {mark['text']!r}"
+
+
+def _preview_line(preview: dict[str, Any]) -> str:
+    missing = sum(gap["stop"] - gap["start"] for gap in preview["gaps"])
+    return (
+        f"{preview['channels']} channels ({_spans(preview['channel_ids'])}) at "
+        f"{preview['rate_hz']:g} S/s, {preview['samples']} samples, {missing} of them missing"
+    )
 
 
 def _event_counts(facts: dict[str, Any]) -> str:
@@ -99,7 +139,9 @@ def _event_counts(facts: dict[str, Any]) -> str:
 def _gap_line(gap: dict[str, Any], rate_hz: float) -> str:
     start, stop = gap["start"], gap["stop"]
     line = f"at {clock_time(start / rate_hz)}, samples {start} to {stop}: {gap['cause']}"
-    if gap["estimated"]:
+    if gap["bound"] is None:
+        line += " (length unknown, at least this)"
+    elif gap["estimated"]:
         line += f" (length estimated, ± {gap['bound']})"
     if cause := gap.get("reset_cause"):
         line += f"; {_RESTARTS.get(cause, cause)}"

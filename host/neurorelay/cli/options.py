@@ -13,8 +13,8 @@ Address = Annotated[
     Option(
         "--board",
         metavar="ADDRESS",
-        help="`emulated`, `emulated:rp2040`, usb:SERIAL, a serial port or a pyserial URL. "
-        "Left out: the one attached board.",
+        help="`emulated`, `emulated:rp2040`, `emulated:ble`, usb:SERIAL, ble:NAME, a serial port "
+        "or a pyserial URL. Left out: the one attached board.",
     ),
 ]
 ChipName = Annotated[str | None, Option("--chip", metavar="NAME", help="The kind of chip.")]

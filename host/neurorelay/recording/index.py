@@ -13,11 +13,13 @@ from neurorelay_protocol.messages import Cause, EventCode, Stream
 from neurorelay_protocol.packets import Block, ProtocolError, decode_event
 
 from .description import FORMAT
+from .stamps import Stretch, Stretcher
 
 PIECE_BYTES = 1 << 20
 _CAUSES = {cause.value: cause.name.lower() for cause in Cause}
 _COUNTED_EVENTS = (bytes([EventCode.LOSS]), bytes([EventCode.END]))
 _CLOCK_EVENT = bytes([EventCode.CLOCK])
+CLOCK_ROW = struct.Struct("<QQQQ")  # a CLOCK event's `time_us`, and its three fields
 _EVENT_HEAD = struct.Struct("<QQBQH")  # a StoredEvent, with the length of its payload
 
 
@@ -85,6 +87,11 @@ class RunIndex:
     losses: list[Loss] = field(default_factory=list)
     events: bytearray = field(default_factory=bytearray)
     """Packed until they are asked for, since a camera's strobe makes millions a day."""
+    # Early indexes lack these two, and are none the worse for it.
+    clocks: bytearray = field(default_factory=bytearray, compare=False)
+    stretches: list[Stretch] = field(default_factory=list, compare=False)
+    previews: dict[str, list[Piece]] = field(default_factory=dict)
+    """Pieces of preview blocks, with `frame_bytes` 0, by their coding and head in hex."""
 
 
 class Closing(NamedTuple):
@@ -128,15 +135,24 @@ class Closing(NamedTuple):
 
 def _run_values(key: RunKey, run: RunIndex) -> dict[str, Any]:
     values = {"boot": key.boot, "run": key.run, **vars(run)}
-    if events := values.pop("events"):
-        values["events"] = b64encode(zlib.compress(events, 1)).decode()
+    if not run.previews:
+        del values["previews"]
+    for name in ("events", "clocks"):
+        if packed := values.pop(name):
+            values[name] = b64encode(zlib.compress(packed, 1)).decode()
     return values
 
 
 def _run(values: dict[str, Any]) -> RunIndex:
     pieces, losses = map(Piece._make, values["pieces"]), map(Loss._make, values["losses"])
     events = bytearray(zlib.decompress(b64decode(values["events"])) if "events" in values else b"")
-    return RunIndex(values["description"], values["frames"], list(pieces), list(losses), events)
+    run = RunIndex(values["description"], values["frames"], list(pieces), list(losses), events)
+    if "clocks" in values:
+        run.clocks += zlib.decompress(b64decode(values["clocks"]))
+    run.stretches += map(Stretch._make, values.get("stretches", ()))
+    for kind, found in values.get("previews", {}).items():
+        run.previews[kind] = list(map(Piece._make, found))
+    return run
 
 
 class Indexer:
@@ -147,10 +163,16 @@ class Indexer:
         self.blocks = 0
         # The pieces that may still grow, by run and next frame: backfill interleaves several.
         self._growing: dict[tuple[RunKey, int], int] = {}
+        self._stretcher = Stretcher()
+        self._growing_previews: dict[tuple[RunKey, str, int], int] = {}
 
     def add(self, block: Block, offset: int, end: int) -> None:
         self.blocks += 1
         key = RunKey(block.recording, block.boot, block.run)
+        if block.stream == Stream.PREVIEW and block.frames:
+            self._add_preview(key, block, offset, end)
+        if block.stream in (Stream.DATA, Stream.PREVIEW) and block.frames:
+            self._stretcher.add((key, block.stream), block, self.runs[key].stretches)
         if block.coding != 0:
             return
         if block.stream == Stream.DATA:
@@ -158,9 +180,30 @@ class Indexer:
         elif block.stream in (Stream.EVENTS, Stream.HOST, Stream.SKIPS):
             self._add_event(key, block)
 
+    def add_series(self, block: Block, offset: int, size: int, later_us: list[int]) -> None:
+        """As `add` for a data block of `size` bytes, and like ones behind it with these times."""
+        self.add(block, offset, offset + size)
+        if not later_us:
+            return
+        key = RunKey(block.recording, block.boot, block.run)
+        run = self.runs[key]
+        self._stretcher.extend((key, block.stream), block, later_us, run.stretches)
+        self.blocks += len(later_us)
+        end, stop = offset + size * (1 + len(later_us)), block.first_frame + block.frames
+        at = self._growing.pop((key, stop))
+        while (piece := run.pieces[at]).end < end:
+            if count := (min(end, piece.offset + PIECE_BYTES) - piece.end) // size:
+                stop += count * block.frames
+                run.pieces[at] = piece._replace(end=piece.end + count * size, stop_frame=stop)
+            else:
+                at = len(run.pieces)
+                run.pieces.append(Piece(piece.end, piece.end, stop, stop, piece.frame_bytes))
+        run.frames, self._growing[key, stop] = max(run.frames, stop), at
+
     def interrupt(self) -> None:
         """Damage lies here, and no piece may span it."""
         self._growing.clear()
+        self._growing_previews.clear()
 
     def _add_data(self, key: RunKey, block: Block, offset: int, end: int) -> None:
         if not block.frames:
@@ -185,6 +228,20 @@ class Indexer:
             run.pieces[at] = Piece(old.offset, end, old.first_frame, stop, frame_bytes)
         self._growing[key, stop] = at
 
+    def _add_preview(self, key: RunKey, block: Block, offset: int, end: int) -> None:
+        run, stop = self.runs[key], block.first_frame + block.frames
+        run.frames = max(run.frames, stop)
+        head = block.payload[: 4 + int.from_bytes(block.payload[2:4], "little")]
+        kind = f"{block.coding:02x}{head.hex()}"
+        pieces = run.previews.setdefault(kind, [])
+        at = self._growing_previews.pop((key, kind, block.first_frame), None)
+        if at is None or end - pieces[at].offset > PIECE_BYTES:
+            at = len(pieces)
+            pieces.append(Piece(offset, end, block.first_frame, stop, 0))
+        else:
+            pieces[at] = pieces[at]._replace(end=end, stop_frame=stop)
+        self._growing_previews[key, kind, stop] = at
+
     def _add_event(self, key: RunKey, block: Block) -> None:
         if block.payload.startswith(_COUNTED_EVENTS):
             self._add_count(key, block)
@@ -192,6 +249,8 @@ class Indexer:
             # Unknown codes too, so that every version makes the same index of a file.
             place = (block.first_frame, block.time_us, block.stream, block.sequence)
             self.runs[key].events += _EVENT_HEAD.pack(*place, len(block.payload)) + block.payload
+        elif len(fields := block.payload[1:25]) == 24:
+            self.runs[key].clocks += block.time_us.to_bytes(8, "little") + fields
 
     def _add_count(self, key: RunKey, block: Block) -> None:
         try:

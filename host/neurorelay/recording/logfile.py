@@ -1,6 +1,7 @@
 """Reads one log file: by its index, by a scan, or a piece at a time."""
 
 import errno
+import re
 import struct
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -28,6 +29,7 @@ from .index import PIECE_BYTES, Closing, Indexer, Piece, RunIndex, RunKey
 
 MAX_FILE_BYTES = 64 << 20
 SUFFIX = ".nrl"
+CARD_FOLDER = "NRELAY"
 _MAX_PACKET_BYTES = HEADER_BYTES + MAX_BODY_BYTES + CRC_BYTES
 _SECTOR_BYTES = 4096
 # A block packet's kind, length, fields up to `coding` as they lie, `first_frame` and `frames`.
@@ -50,13 +52,18 @@ def file_number(path: Path) -> int | None:
     return None
 
 
+def card_file_number(name: str) -> int | None:
+    """None where the name is not that of a file that a board writes on its card."""
+    return int(name[:8]) if re.fullmatch(r"[0-9]{8}\.NRL", name, re.I) else None
+
+
 def as_block(packet: Packet | Damage) -> Block | None:
     if isinstance(packet, Damage) or packet.kind != BLOCK_KIND:
         return None
     return decode_block(packet.raw) if len(packet.raw) >= PAYLOAD_OFFSET + CRC_BYTES else None
 
 
-def _read(file: BinaryIO, offset: int, count: int) -> bytes:
+def read_salvaging(file: BinaryIO, offset: int, count: int) -> bytes:
     """Sectors that the disk cannot read come back as zeros, and so count as damage."""
     try:
         file.seek(offset)
@@ -122,13 +129,17 @@ class LogFile:
         parser = Parser(offset)
         with self._explained(), self.path.open("rb") as file:
             for at in range(offset, self.size, PIECE_BYTES):
-                yield from parser.feed(_read(file, at, min(PIECE_BYTES, self.size - at)))
+                yield from parser.feed(read_salvaging(file, at, min(PIECE_BYTES, self.size - at)))
         yield from parser.finish()
+
+    def read_piece(self, piece: Piece) -> bytes:
+        with self._explained(), self.path.open("rb") as file:
+            return read_salvaging(file, piece.offset, piece.end - piece.offset)
 
     def read_frames(self, key: RunKey, piece: Piece, first: int, stop: int) -> bytes:
         """Frames `first` to `stop` of a piece, from blocks whose CRCs have just been checked."""
         with self._explained(), self.path.open("rb") as file:
-            data = memoryview(_read(file, piece.offset, piece.end - piece.offset))
+            data = memoryview(read_salvaging(file, piece.offset, piece.end - piece.offset))
         ours = BLOCK_FIELDS.pack(*key, Stream.DATA, 0, 0, 0, 0, 0)[:_IDENTITY_BYTES]
         width, last_start = piece.frame_bytes, len(data) - _GLANCE.size
         found = []

@@ -10,39 +10,28 @@ from copy import deepcopy
 from dataclasses import asdict
 from datetime import datetime
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from neurorelay_protocol.messages import EventCode, Stream
-from neurorelay_protocol.packets import decode_event
-
 from .._errors import NeurorelayWarning, RecordingError, SettingError
 from ..chips import chip_type
 from ..chips.base import Chip
+from .clock_fit import ClockPair, clock_pair
 from .description import RunDescription
-from .events import KINDS, Event, load_events
+from .events import KINDS, Event, event_facts, load_events
 from .log import Log
 from .logfile import LogFile, StalePieceError, as_block
-from .timeline import RESET, Gap, Timeline
+from .preview import Preview, whole_counts
+from .timeline import RESET, Gap, Segment, Timeline
+from .times import SampleTimes, Times
 
 _Decoder = Callable[[NDArray[np.uint8], NDArray[Any]], None]
 
 
 class RangeError(RecordingError, IndexError, ValueError):
     """The recording has no such sample or channel."""
-
-
-class ClockPair(NamedTuple):
-    """The board's clock, read between two readings of the host's."""
-
-    boot: int
-    run: int
-    time_us: int
-    sent_ns: int
-    received_ns: int
-    utc_ns: int
 
 
 class Recording:
@@ -52,6 +41,7 @@ class Recording:
         self._log = Log(path, check)
         self._closed = False
         self._events: list[Event] | None = None
+        self._times: SampleTimes | None = None
         self._description = next(iter(self._log.descriptions().values()))
         self._chip = self._make_chip(self._description)
         self._rebuild()
@@ -102,18 +92,23 @@ class Recording:
 
     @property
     def events(self) -> list[Event]:
-        """Input edges and trigger pulses, in the order of time. Pick them by `kind`."""
+        """Input edges, trigger pulses, marks and battery readings, in the order of time."""
         if self._events is None:
             self._events = load_events(self._log, self.samples)
         return list(self._events)
+
+    @property
+    def preview(self) -> Preview | None:
+        """What came live, where that was not all of the data; otherwise None."""
+        return Preview(self) if any(self._timeline.previews.values()) else None
 
     @property
     def uv_per_count(self) -> list[float]:
         return self._chip.uv_per_count
 
     @property
-    def start_time(self) -> datetime:
-        """The time of sample 0, with the UTC offset of where it was recorded."""
+    def start_time(self) -> datetime | None:
+        """The time of sample 0, with the UTC offset of where it was recorded; None if unknown."""
         return self._description.start_time
 
     @property
@@ -141,6 +136,11 @@ class Recording:
 
         return self._read(start, stop, channels, decode, np.int16(0))
 
+    def times(self, start: int = 0, stop: int | None = None) -> Times:
+        """Each sample's UTC, and a bound on its error. This reads no samples."""
+        self._check_open()
+        return self._sample_times().times(*self._span(start, stop))
+
     def info(self) -> dict[str, Any]:
         """A summary in plain JSON values."""
         description, ending = self._description, self._log.ending
@@ -158,9 +158,12 @@ class Recording:
             "gaps": list(self._gap_facts()),
             "events": dict.fromkeys(KINDS, 0) | Counter(event.kind for event in events),
             "missed_input_changes": sum(event.missed for event in events),
+            **event_facts(events),
+            **self._sample_times().facts(),
+            "preview": preview.info() if (preview := self.preview) else None,
             "uv_per_count": self.uv_per_count,
             "settings": self.settings,
-            "start_time": self.start_time.isoformat(),
+            "start_time": self.start_time and self.start_time.isoformat(),
             "time_zone": description.time_zone,
             "board": dict(description.board),
             "firmware": description.board.get("firmware"),
@@ -212,12 +215,12 @@ class Recording:
         """Every CLOCK event, in the order stored. This reads the whole recording."""
         for file in self._log.files:
             for block in filter(None, map(as_block, file.packets())):
-                if block.recording != self._log.recording or block.stream != Stream.HOST:
-                    continue
-                event = decode_event(block.payload)
-                if event and event.code == EventCode.CLOCK:
-                    host_ns = (event.sent_ns, event.received_ns, event.utc_ns)
-                    yield ClockPair(block.boot, block.run, block.time_us, *host_ns)
+                if block.recording == self._log.recording and (pair := clock_pair(block)):
+                    yield pair
+
+    def _sample_times(self) -> SampleTimes:
+        self._times = self._times or SampleTimes(self._log, self.rate_hz, self.samples)
+        return self._times
 
     def _make_chip(self, description: RunDescription) -> Chip:
         try:
@@ -237,7 +240,7 @@ class Recording:
                     "cannot read as one recording; upgrade neurorelay"
                 )
         self._timeline = Timeline(self._log, self._chip.capture.frame_bytes)
-        self._events = None
+        self._events = self._times = None
 
     def _check_open(self) -> None:
         if self._closed:
@@ -285,11 +288,14 @@ class Recording:
         width = self.channels if columns is None else len(columns)
         out = np.empty((stop - start, width), missing.dtype)
         filled = 0
-        for sample, frames in self._frames(start, stop):
+        scale = np.asarray(self.uv_per_count, np.float32) if out.dtype.kind == "f" else np.int16(1)
+        for sample, frames in self._frames(start, stop, with_previews=True):
             at = sample - start
             out[filled:at] = missing
             filled = at + len(frames)
-            if columns is None:
+            if frames.dtype == np.int16:
+                out[at:filled] = (frames * scale)[:, slice(None) if columns is None else columns]
+            elif columns is None:
                 decode(frames, out[at:filled])
             else:
                 every = np.empty((len(frames), self.channels), missing.dtype)
@@ -298,22 +304,35 @@ class Recording:
         out[filled:] = missing
         return out
 
-    def _frames(self, start: int, stop: int) -> Iterator[tuple[int, NDArray[np.uint8]]]:
-        """The intact frames from `start` to `stop`, a piece at a time, each with its index."""
+    def _frames(
+        self, start: int, stop: int, with_previews: bool = False
+    ) -> Iterator[tuple[int, NDArray[Any]]]:
+        """The intact frames from `start` to `stop`, a piece at a time, each with its index.
+
+        What came as a whole preview has no frames, and is given as int16 counts if it is wanted.
+        """
         rescanned: set[LogFile] = set()
         while start < stop:
             for segment in self._timeline.segments_in(start, stop):
                 first, last = max(start, segment.start), min(stop, segment.stop)
-                base, file, piece = segment.first_sample, segment.file, segment.piece
+                if not (segment.piece.frame_bytes or with_previews):
+                    continue
                 try:
-                    data = file.read_frames(segment.key, piece, first - base, last - base)
+                    data = self._stored(segment, first, last)
                 except StalePieceError:
-                    self._recover(file, rescanned)
+                    self._recover(segment.file, rescanned)
                     break
-                yield first, np.frombuffer(data, np.uint8).reshape(-1, piece.frame_bytes)
+                yield first, data
                 start = last
             else:
                 return
+
+    def _stored(self, segment: Segment, start: int, stop: int) -> NDArray[Any]:
+        base, piece = segment.first_sample, segment.piece
+        if not piece.frame_bytes:
+            return whole_counts(segment, start, stop, self.channels)
+        data = segment.file.read_frames(segment.key, piece, start - base, stop - base)
+        return np.frombuffer(data, np.uint8).reshape(-1, piece.frame_bytes)
 
     def _recover(self, file: LogFile, rescanned: set[LogFile]) -> None:
         """Damage has come to light: scan its file, so that `gaps` has all of that file's."""

@@ -8,7 +8,7 @@ from itertools import pairwise
 from operator import attrgetter
 from typing import NamedTuple
 
-from neurorelay_protocol.messages import Stream
+from neurorelay_protocol.messages import PreviewCoding, Stream
 
 from .index import Piece, RunKey
 from .log import Log
@@ -17,22 +17,27 @@ from .logfile import LogFile
 DAMAGED = "damaged"
 ELSEWHERE = "elsewhere"
 LINK = "link"
+ON_CARD = "on card"
 RESET = "reset"
 
 # Where explanations overlap, the lowest rank wins.
 _BOARD, _HOST, _BETWEEN_RUNS, _EARLIER_END, _OTHER_FILE, _UNEXPLAINED = range(6)
+_NO_BOUND = -1
 _START, _STOP = attrgetter("start"), attrgetter("stop")
 
 
 @dataclass(frozen=True)
 class Gap:
-    """Samples `start` up to `stop` are missing. An estimated length is good to ± `bound`."""
+    """Samples `start` up to `stop` are missing. An estimated length is good to ± `bound`.
+
+    Where `bound` is None the length is unknown, and the gap is as short as it can have been.
+    """
 
     start: int
     stop: int
     cause: str
     estimated: bool = False
-    bound: int = 0
+    bound: int | None = 0
 
 
 class Segment(NamedTuple):
@@ -63,6 +68,8 @@ class Timeline:
         self.samples = 0
         self.overlapped_samples = 0
         """Samples of a run that are cut off because the next run was placed over them."""
+        self.previews: dict[bytes, list[Segment]] = {}
+        """Where partial previews are stored, by their head. They never stand in for the data."""
         self._stored: list[Segment] = []
         self._claims: list[_Claim] = []
         runs = log.descriptions()
@@ -71,7 +78,11 @@ class Timeline:
         for (key, run), stop in zip(runs.items(), run_stops, strict=True):
             if run.gap_cause:
                 start = self.samples if run.gap_start is None else run.gap_start
-                self._claim_after_run(start, run.first_sample, run.gap_cause, run.gap_bound)
+                bound = _NO_BOUND if run.gap_unknown else run.gap_bound
+                self._claim_after_run(start, run.first_sample, run.gap_cause, bound)
+            for frames in run.elsewhere:
+                first, last = (run.first_sample + frame for frame in frames)
+                self._claims.append(_Claim(_OTHER_FILE, first, last, ELSEWHERE))
             self._add_run(files, key, run.first_sample, stop, frame_bytes)
         self._end(log, list(runs.values())[-1].sample_limit)
         if log.is_lone_file and log.number(files[0]) != 0:
@@ -79,7 +90,14 @@ class Timeline:
             self._claims.append(_Claim(_OTHER_FILE, 0, first, ELSEWHERE))
         self._claims.append(_Claim(_UNEXPLAINED, 0, self.samples, DAMAGED))
         self.segments = list(_disjoint(self._stored, self.samples))
-        self.gaps = _merged(_explained(_holes(self.segments, self.samples), self._claims))
+        on_card = []
+        for head, segments in self.previews.items():
+            self.previews[head] = list(_disjoint(segments, self.samples))
+            on_card += [_Claim(_BOARD, each.start, each.stop, ON_CARD) for each in segments]
+        self.gaps = self.gaps_between(self.segments, on_card)
+
+    def gaps_between(self, segments: list[Segment], claims: Iterable[_Claim] = ()) -> list[Gap]:
+        return _merged(_explained(_holes(segments, self.samples), [*self._claims, *claims]))
 
     def segments_in(self, start: int, stop: int) -> list[Segment]:
         first = bisect_right(self.segments, start, key=_STOP)
@@ -100,10 +118,21 @@ class Timeline:
                         self.overlapped_samples += stop - max(start, limit)
                         stop = limit
                     self._stored.append(Segment(start, stop, base, file, key, piece))
+            for kind, pieces in run.previews.items():
+                for piece in pieces:
+                    start, stop = base + piece.first_frame, min(base + piece.stop_frame, limit)
+                    self._add_preview(kind, Segment(start, stop, base, file, key, piece))
             for loss in run.losses:
                 rank = _BOARD if loss.stream == Stream.EVENTS else _HOST
                 start, stop = base + loss.first_frame, min(base + loss.stop_frame, limit)
                 self._claims.append(_Claim(rank, start, stop, loss.cause, loss.bound))
+
+    def _add_preview(self, kind: str, segment: Segment) -> None:
+        coding, head = int(kind[:2], 16), bytes.fromhex(kind[2:])
+        if coding == PreviewCoding.WHOLE:
+            self._stored.append(segment)
+        elif coding == PreviewCoding.PARTIAL:
+            self.previews.setdefault(head, []).append(segment)
 
     def _claim_after_run(self, start: int, stop: int, cause: str, bound: int) -> None:
         """Late blocks may show that the run went on into this gap: up to there it is counted."""
@@ -155,7 +184,8 @@ def _explained(holes: list[tuple[int, int]], claims: list[_Claim]) -> Iterator[G
             while active[0].stop <= start:
                 heapq.heappop(active)
             best = active[0]
-            yield Gap(start, stop, best.cause, best.bound > 0, best.bound)
+            bound = None if best.bound == _NO_BOUND else best.bound
+            yield Gap(start, stop, best.cause, bound != 0, bound)
 
 
 def _merged(parts: Iterable[Gap]) -> list[Gap]:

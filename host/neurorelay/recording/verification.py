@@ -92,8 +92,9 @@ def _missing_samples(recording: Recording) -> Iterator[str]:
     described = log.descriptions()
     for file in log.files:
         for key, run in file.runs.items():
-            if key.recording == log.recording and key not in described and run.pieces:
-                place = f"{file.path.name}, offset {run.pieces[0].offset}"
+            pieces = run.pieces or next(iter(run.previews.values()), [])
+            if key.recording == log.recording and key not in described and pieces:
+                place = f"{file.path.name}, offset {pieces[0].offset}"
                 yield f"{place}: run {key.run} has no intact description, so it cannot be placed"
 
 

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from neurorelay_protocol.messages import LineCode
 
-from ..base import Capture, Chip
+from ..base import Capture, Chip, Layout
 from ..settings import Channels, Choice, Setting, Switch
 from . import decoder
 from . import registers as reg
@@ -66,6 +66,11 @@ class Erec64(Chip):
             "highpass_hz": reg.HIGHPASS_HZ[value >> reg.HIGHPASS_SHIFT & 3],
             "chopping": bool(value & reg.CHOPPING),
         }
+
+    @property
+    def layout(self) -> Layout:
+        first_bits = tuple(20 * (channel % 32) + channel // 32 for channel in self.channels)
+        return Layout(first_bits, stride=2, bits=10, signed=False)
 
     def decode(self, frames: NDArray[np.uint8]) -> NDArray[np.int16]:
         return self._chosen(decoder.decode(frames))

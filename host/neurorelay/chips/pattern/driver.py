@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._errors import SettingError
-from ..base import Capture, CheckedFrames, Chip
+from ..base import Capture, CheckedFrames, Chip, Layout
 from ..settings import Channels, Choice, Positive, Setting, Whole, resolve
 from . import registers as reg
 from .frames import bodies, counters_of
@@ -100,6 +100,11 @@ class Pattern(Chip):
             "clock": "board" if value & reg.BOARD_CLOCK else "chip",
             "preamble_bits": 16 if short_preamble else 32,
         }
+
+    @property
+    def layout(self) -> Layout:
+        first_bits = tuple(_WORD_BITS * channel for channel in self.channels)
+        return Layout(first_bits, stride=1, bits=_WORD_BITS, signed=True)
 
     def decode(self, frames: NDArray[np.uint8]) -> NDArray[np.int16]:
         words = np.ascontiguousarray(frames).view(">i2")
