@@ -1,15 +1,17 @@
 """Starts the relay at power-on."""
 
+import os
 import sys
 
 if sys.platform == "rp2":
     name = "pico_w" if "Pico W" in sys.implementation._machine else "pico"
+    is_paired = name == "pico_w" and "pairing.json" in os.listdir("/")
     # First, while the heap still has room for it in one piece.
-    ring = bytearray((96 if name == "pico_w" else 128) * 1024)
+    ring = bytearray((72 if is_paired else 96 if name == "pico_w" else 128) * 1024)
 
     from relay.boards.pico import serve
 
-    serve(name, ring)
+    serve(name, ring, is_paired)
 else:
     from relay.boards.emulated import Board
 
@@ -17,4 +19,7 @@ else:
 
     from relay.core import Relay
 
-    Relay(board).serve()
+    relay = Relay(board)
+    if board.is_paired:
+        relay.service("radio")
+    relay.serve()

@@ -5,7 +5,7 @@ from .ring import frame_words
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from .hardware import Board
+    from .hardware import Board, Buffer
 
 _MIN_RING_BLOCKS = 4
 _MAX_SPI_US = 250000  # the loop must come round before the ring does
@@ -26,6 +26,14 @@ def check_spi(command: codec.Spi) -> None:
         total_us += step.wait_us + len(step.send) * 8000000 // command.clock_hz
     if total_us > _MAX_SPI_US:
         raise Refusal(codec.ERROR_UNSUPPORTED, "the steps take over 250 ms: split them")
+
+
+def check_room(setup: "codec.SetCapture | None", buffer: "Buffer") -> None:
+    """Blocks are copied into a link's buffer by code that checks no bounds."""
+    room = len(buffer) - codec.PAYLOAD_OFFSET - codec.CRC_BYTES
+    if setup and setup.block_frames * frame_words(setup) * 4 > room:
+        reason = f"this link takes blocks of up to {room} bytes; use a preview, or USB"
+        raise Refusal(codec.ERROR_UNSUPPORTED, reason)
 
 
 def check_capture(board: "Board", setup: codec.SetCapture) -> None:

@@ -4,7 +4,7 @@ import gc
 import sys
 
 from . import VERSION, codec, wire
-from .checks import Refusal, check_capture, check_spi
+from .checks import Refusal, check_capture, check_room, check_spi
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -56,11 +56,16 @@ class Commands:
     def _backfill(self, command: codec.Backfill, channel: "Channel") -> bytearray:
         from .backfill import Backfill
 
+        run = self._relay.run
+        if run and run.ledger.recording == command.recording and not command.events_only:
+            check_room(run.setup, channel.buffer)
         channel.backfill = Backfill(self._relay, command)
         return LATER
 
     def _spi(self, command: codec.Spi, channel: "Channel | None") -> bytearray:
         check_spi(command)
+        if not self._relay.board.powered:
+            raise Refusal(codec.ERROR_WRONG_STATE, "the chip's power is off; see `status`")
         received = b""
         for index, step in enumerate(command.steps):
             answer = self._relay.board.transfer(
@@ -82,11 +87,15 @@ class Commands:
         self._relay.setup = setup
 
     def _start(self, command: codec.Start, channel: "Channel") -> None:
+        setup = self._relay.setup
+        if getattr(channel.recode, "setup", None) is not setup:  # or it is lent room at the start
+            check_room(setup, channel.own_buffer)
         self._relay.start(command.recording, command.run, command.frame_limit)
         self._follow(command, channel, from_start=True)
 
     def _follow(self, command: object, channel: "Channel", from_start: bool = False) -> None:
         if self._relay.run and not channel.tap:
+            check_room(self._relay.run.setup, channel.buffer)
             channel.tap = self._relay.open_tap(from_start)
 
     def _stop(self, command: codec.Stop, channel: "Channel") -> None:

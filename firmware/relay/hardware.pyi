@@ -59,12 +59,6 @@ class Radio(Protocol):
     def bluetooth(self) -> Any:
         """MicroPython's module, with the stack active. Raises OSError where it is not."""
 
-    def pairing(self) -> str:
-        """The stored name and key."""
-
-    def store_pairing(self, text: str) -> None:
-        """Empty text removes them."""
-
     def restart(self) -> None: ...
 
 class Board(Protocol):

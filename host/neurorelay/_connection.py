@@ -42,6 +42,9 @@ class Feature:
     def note_block(self, block: Block) -> None:
         """Samples have come that the host did not have."""
 
+    def note_event(self, block: Block) -> None:
+        """The same for an event of the board's."""
+
 
 class Connection:
     def __init__(self, address: str, chip: Chip, emulator: LaunchedEmulator | None) -> None:
@@ -151,6 +154,10 @@ class Connection:
     def note_block(self, block: Block) -> None:
         for feature in self.features:
             feature.note_block(block)
+
+    def note_event(self, block: Block) -> None:
+        for feature in self.features:
+            feature.note_event(block)
 
     def spare_card_run(self) -> None:
         """Refuse to disturb a board that is logging another recording: it cannot be repeated."""

@@ -70,7 +70,7 @@ class Session:
         self.patience_s = patience_s
         self._address = address
         self._clock = clock
-        self._link = open_link(address)
+        self._link = open_link(address, patience_s)
         self.budget_bytes_per_s = self._link.budget_bytes_per_s
         self.max_payload_bytes = self._link.max_payload_bytes or packets.MAX_PAYLOAD_BYTES
         self._changed = threading.Condition()
@@ -97,7 +97,7 @@ class Session:
 
     def status(self) -> Pong:
         with self._exchanging:
-            sent_ns = self._clock.steady_ns()
+            sent_ns = self._clock.ping_sent_ns()
             return self._pong(self.query("get_status"), sent_ns)
 
     def query(self, name: str, **fields: Any) -> Container:
@@ -108,7 +108,8 @@ class Session:
     def ask(self, name: str, **fields: Any) -> int:
         """Send a query without waiting; return its number. The answer comes through `receive`."""
         with self._exchanging:
-            request, sent_ns = self._next_request(), self._clock.steady_ns()
+            request = self._next_request()
+            sent_ns = self._clock.ping_sent_ns() if name == "get_status" else 0
             with self._changed:
                 self._asked[request] = sent_ns
                 if len(self._asked) > _MAX_ASKED:
@@ -190,7 +191,7 @@ class Session:
         return reply
 
     def _pong(self, status: Container, sent_ns: int) -> Pong:
-        received_ns = self._clock.steady_ns()
+        received_ns = self._clock.ping_received_ns()
         return Pong(status, sent_ns, received_ns, self._clock.utc_ns(received_ns))
 
     def _read(self) -> None:

@@ -4,6 +4,7 @@ A call is an operation, three numbers and some bytes. Its answer is the board's 
 and the bytes that this number implies. When the emulator dies, so does this process.
 """
 
+import os
 import sys
 from array import array
 from struct import calcsize, pack, unpack
@@ -24,8 +25,7 @@ ANSWER_FORMAT = "<II"
 BOOT, IDLE, READ, WRITE, TRANSFER, START, FETCH, STOP, NEXT_EDGE, PULSE = range(10)
 CARD = 10
 POWER, BATTERY = 11, 12
-RADIO = 64  # has operations of its own, of which two are needed before it is loaded
-_HAS_PAIRING, _HAS_RADIO = 9, 10
+RADIO = 64  # has operations of its own; 0 asks whether there is one
 START_FORMAT = "<BIHIB"
 EDGE_FORMAT = "<IBI"
 RING_BYTES = 96 * 1024  # a Pico W's: with 64-bit objects, the card fits beside no larger one
@@ -128,7 +128,7 @@ class Board:
 
     def __init__(self) -> None:
         self._emulator = _Emulator()
-        self.is_paired = self._emulator.call(RADIO, _HAS_PAIRING)
+        self.is_paired = "pairing.json" in os.listdir(sys.argv[1])
         self._radio: Radio | None = None
         ring = bytearray(PAIRED_RING_BYTES if self.is_paired else RING_BYTES)
         self.capture = _Capture(self._emulator, ring)
@@ -177,7 +177,7 @@ class Board:
             self._radio.run_interrupts()
 
     def radio(self) -> "Radio | None":
-        if not self._radio and self._emulator.call(RADIO, _HAS_RADIO):
+        if not self._radio and self._emulator.call(RADIO):
             from .emulated_radio import Radio
 
             self._radio = Radio(self._emulator)

@@ -31,6 +31,10 @@ def record(
         Option(metavar="IMAGE", help="Emulator: its card, made if missing. Left out: not kept."),
     ] = None,
     preview: opt.Preview = None,
+    low_battery: Annotated[
+        float | None,
+        Option(metavar="VOLTS", help="The board closes down below this from now on; 0: never."),
+    ] = None,
     signal: opt.Signal = None,
     signal_rate: opt.SignalRate = None,
     signal_scale: opt.SignalScale = None,
@@ -73,6 +77,8 @@ def record(
         _on_stop_signals(connected.stop),
         live_progress(duration_s) as show,
     ):
+        if low_battery is not None:
+            connected.set_low_battery(low_battery or None)
         recording = connected.record(
             out, duration_s, config=config, card=card, progress=show, preview=previewed
         )

@@ -60,7 +60,7 @@ Faults = Annotated[
         "--fault",
         metavar="SPEC",
         help="Emulator: drop, flip, repeat, stall, unplug, reset, slip, silent, hang or pulse, "
-        "or the card's busy, reject, eject or tear, "
+        "the radio's outage, or the card's busy, reject, eject or tear, "
         "as in stall@2s,for=3s. Repeatable.",
     ),
 ]

@@ -16,6 +16,7 @@ from neurorelay_protocol.messages import LineCode, ResetCause
 from .._errors import BoardError
 from .._firmware import firmware_folder
 from ..chips.base import Capture
+from ..links.keys import EMULATED
 from . import bytecode
 from .capture import CaptureUnit
 from .card import slot
@@ -30,6 +31,7 @@ _CALL = struct.Struct("<BIII")
 _ANSWER = struct.Struct("<II")
 _START = struct.Struct("<BIHIB")
 _EDGE = struct.Struct("<IBI")
+_LONG_REST_US = 100_000
 _EDGES_KEPT = 128
 _EDGE_COUNT_PERIOD = 1 << 24
 
@@ -41,6 +43,8 @@ class EmulatedBoard:
         self._world = world
         self._interpreter = find_interpreter()
         self._flash = tempfile.TemporaryDirectory(prefix="neurorelay-flash-")
+        if world.radio:
+            Path(self._flash.name, "pairing.json").write_text(EMULATED.to_json(), encoding="utf-8")
         if self._interpreter.note:
             world.notes.append(self._interpreter.note)
             self._main = firmware_folder() / "main.py"
@@ -89,7 +93,9 @@ class _Peripherals:
     def __init__(self, world: World) -> None:
         self._world = world
         self._now_s = world.clock.now_s
-        self._timer = BoardTimer(self._now_s)
+        self._timer = BoardTimer(
+            self._now_s, world.rig.board_clock_error, world.rig.board_clock_swing
+        )
         self._ring_bytes = 0
         self._captured = bytearray()
         self._fresh_words = 0
@@ -121,7 +127,8 @@ class _Peripherals:
         return ResetCause.POWER, b""
 
     def _idle(self, duration_us: int, _b: int, _data: bytes) -> Answer:
-        self._world.wait(duration_us * 1e-6)
+        doze_s = self._world.rig.doze_s if duration_us >= _LONG_REST_US else 0.0
+        self._world.wait(max(duration_us * 1e-6, doze_s))
         self._catch_up()
         return 0, b""
 

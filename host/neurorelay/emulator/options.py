@@ -25,6 +25,16 @@ class Rig:
 
     clock_error: float = 0.0
     """The fraction by which the chip's clock runs fast."""
+    board_clock_error: float = 0.0
+    """The same of the plain board's clock."""
+    board_clock_swing: float = 0.0
+    """That fraction goes up and down by this much, once an hour."""
+    utc_steps: list[tuple[float, float]] = field(default_factory=list)
+    """When the host's UTC jumps, in emulated time, and by how many seconds."""
+    round_trip_s: float = 0.0
+    """Of a ping, on average. Where this is set, emulated time waits for the host during one."""
+    doze_s: float = 0.0
+    """The plain board's long rests last this long, so that a slow stream's day passes quickly."""
     pulse_width_scale: float = 1.0
     """Of a PWM bit's high time."""
     pins: dict[str, int] = field(default_factory=dict)

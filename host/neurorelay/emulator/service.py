@@ -2,12 +2,13 @@
 
 import contextlib
 import socket
-import struct
 import threading
 from collections.abc import Callable
 from typing import Protocol
 
+from ..links.keys import EMULATED
 from .board import EmulatedBoard
+from .clock import HostTime
 from .options import IMAGES, PLAIN, Options
 from .port import listen
 from .world import World
@@ -32,19 +33,24 @@ def _build_board(world: World, options: Options) -> _Board:
 class Emulator:
     def __init__(self, options: Options, port: int = 0) -> None:
         self._world = World(options, port)
+        self._host_time = HostTime(self._world.clock, options.rig, options.seed)
         try:
             self._board = _build_board(self._world, options)
         except BaseException:
             self._world.close()
             raise
         self.address = f"socket://127.0.0.1:{self._world.port.number}"
-        if options.speed_factor != 1 or options.board != PLAIN:
+        if options.speed_factor != 1 or options.board != PLAIN or options.radio:
             # The host's own clock means nothing in emulated time, so it gets a stand-in.
             listener = listen()
             if options.board != PLAIN:
                 self.address += "#"  # mpremote's pyserial refuses a query, but not a fragment
             self.address += f"?clock={listener.getsockname()[1]}"
             threading.Thread(target=self._accept, args=(listener,), daemon=True).start()
+        self.usb_address = self.address
+        if radio := self._world.radio:
+            clock = self.address.partition("?")[2]
+            self.address = f"ble:{EMULATED.name}#?radio={radio.port}&{clock}"
 
     @property
     def notes(self) -> list[str]:
@@ -64,5 +70,5 @@ class Emulator:
 
     def _tell_time(self, host: socket.socket) -> None:
         with host, contextlib.suppress(OSError):
-            while host.recv(1):
-                host.sendall(struct.pack("<Q", round(self._world.clock.now_s * 1e9)))
+            while question := host.recv(1):
+                host.sendall(self._host_time.answer(question))

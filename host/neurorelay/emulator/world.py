@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 
 from ..chips import chip_type
 from ..chips.model import Conditions
-from ..links.keys import EMULATED
 from ..signals import Source, load_signal, playback, synthetic
 from .card import SdCard
 from .clock import WorldClock
@@ -23,6 +22,7 @@ if TYPE_CHECKING:
 
 _RESTART_S = 0.1
 _RADIO_POLL_S = 0.005  # while a host on the port sets the pace
+_PING_POLL_S = 0.0005
 _MAX_LAG_S = 0.02  # time lost while busy is not made up for
 
 
@@ -54,8 +54,6 @@ class World:
         """Set by a board whose clock output can be measured."""
         self.observations = Observations(options.rig.observations)
         self.radio: Radio | None = None
-        self.pairing = EMULATED.to_json().encode() if options.radio else b""
-        """The name and key in the plain board's flash."""
         if options.radio:
             from .radio import new_radio
 
@@ -64,6 +62,7 @@ class World:
         self._clock_error = options.rig.clock_error
         self._pulses_under_way = [0, 0]
         self._faults = [parse_fault(spec) for spec in options.faults]
+        self.rig = options.rig
         self.battery = Battery(self._faults)
         self._schedule = Schedule()
         self._wires: Wires | None = None
@@ -135,6 +134,8 @@ class World:
         elif port.backed_up:
             clock.leap(0)  # emulated time waits for the host, so speed alone loses nothing
             port.serve(now_s, 0.05)
+        elif clock.awaits_host:
+            port.serve(now_s, _PING_POLL_S)
         else:
             if not clock.flat_out:
                 duration_s = self._pace(now_s, duration_s)

@@ -8,7 +8,7 @@ from pathlib import Path
 from .._errors import BoardError
 from .._firmware import firmware_folder
 
-_HOST_ONLY = {"relay/boards/emulated.py"}
+_HOST_ONLY = "relay/boards/emulated"  # and emulated_*
 _ARMV6M = 4  # MP_NATIVE_ARCH_ARMV6M, py/persistentcode.h
 
 
@@ -20,7 +20,7 @@ def build_firmware() -> dict[str, bytes]:
         output = Path(scratch, "out.mpy")
         for source in sorted((folder / "relay").rglob("*.py")):
             name = source.relative_to(folder).as_posix()
-            if name not in _HOST_ONLY:
+            if not name.startswith(_HOST_ONLY):
                 _mpy_cross("-march=armv6m", "-s", name, "-o", str(output), str(source))
                 files[name.removesuffix(".py") + ".mpy"] = output.read_bytes()
     return files

@@ -2,6 +2,7 @@
 
 from .._errors import LinkError
 from .base import Link
+from .ble_address import BLE_PREFIX
 from .clock import HostClock, clock_for
 from .ports import attached_boards, lasting_address, port_of
 from .serial_link import SerialLink
@@ -18,7 +19,12 @@ __all__ = [
 ]
 
 
-def open_link(address: str) -> Link:
+def open_link(address: str, patience_s: float = 5.0) -> Link:
+    """A board that is reached by radio is looked for that long."""
+    if address.startswith(BLE_PREFIX):
+        from .ble import BleLink
+
+        return BleLink(address, patience_s)
     return SerialLink(address)
 
 

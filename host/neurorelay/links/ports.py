@@ -5,6 +5,7 @@ import os
 from typing import NamedTuple
 
 from .._errors import LinkError
+from .ble_address import BLE_PREFIX
 from .clock import CLOCK_MARK
 
 USB_PREFIX = "usb:"
@@ -46,7 +47,7 @@ def port_of(address: str) -> str:
 def lasting_address(address: str) -> str:
     """`usb:SERIAL` for a port that its serial number alone identifies; else the address itself."""
     name, mark, clock = address.partition(CLOCK_MARK)
-    if "://" in name or name.startswith(USB_PREFIX):
+    if "://" in name or name.startswith((USB_PREFIX, BLE_PREFIX)):
         return address
     try:
         ports = _ports()

@@ -1,0 +1,36 @@
+"""The Pico W's radio."""
+
+import machine
+
+from . import pico_restart
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
+
+
+def power_up() -> None:
+    """Before the watchdog is armed, since the stack waits 15 s for a chip that does not answer."""
+    try:
+        import bluetooth
+
+        led = machine.Pin("LED", machine.Pin.OUT, value=1)  # on the radio chip: a quick test of it
+        if led.value():
+            bluetooth.BLE().active(True)
+    except Exception:
+        pass  # `Radio.bluetooth` tells
+
+
+class Radio:
+    rest_us = 2000  # `idle` does not wake for the radio
+
+    def bluetooth(self) -> "Any":
+        import bluetooth
+
+        if not bluetooth.BLE().active():
+            raise OSError("its radio chip does not start")
+        return bluetooth
+
+    def restart(self) -> None:
+        pico_restart.disarm_watchdog()
+        machine.reset()

@@ -1,0 +1,71 @@
+"""What lies between the controllers: a limited rate, a delay, and a range."""
+
+import math
+import random
+from collections import deque
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from bumble.link import LocalLink
+
+from ...links.ble_wire import RADIO_BYTES_PER_S
+
+HEADER_BYTES = 7  # of L2CAP and ATT, in front of a value; the rate counts only values
+
+
+class Flight(NamedTuple):
+    due_s: float
+    data: bytes
+    route: tuple[Any, ...]
+
+
+class Lane:
+    """One direction. Packets keep their order, and wait without bound."""
+
+    def __init__(self, delay_s: Callable[[], float]) -> None:
+        self.flights: deque[Flight] = deque()
+        self._delay_s = delay_s
+        self._free_s = -math.inf
+
+    @property
+    def next_s(self) -> float:
+        return self.flights[0].due_s if self.flights else math.inf
+
+    def add(self, now_s: float, data: bytes, route: tuple[Any, ...]) -> None:
+        airtime_s = max(1, len(data) - HEADER_BYTES) / RADIO_BYTES_PER_S
+        self._free_s = max(self._free_s, now_s) + airtime_s
+        ahead_s = self.flights[-1].due_s if self.flights else now_s
+        self.flights.append(Flight(max(ahead_s, self._free_s + self._delay_s()), data, route))
+
+    def clear(self) -> None:
+        self.flights.clear()
+        self._free_s = -math.inf
+
+
+class Air(LocalLink):
+    def __init__(self, now_s: Callable[[], float], jitter_s: float, seed: int) -> None:
+        super().__init__()
+        self.board: Any = None
+        """The board's controller."""
+        self.back_s = -math.inf
+        """Until when the board is out of range."""
+        self._now_s = now_s
+        generator = random.Random(seed)
+        self.to_host = Lane(lambda: generator.uniform(0, jitter_s))
+        self.to_board = Lane(lambda: generator.uniform(0, jitter_s))
+
+    @property
+    def in_range(self) -> bool:
+        return self._now_s() >= self.back_s
+
+    def send_acl_data(self, sender: Any, destination: Any, transport: Any, data: bytes) -> None:
+        lane = self.to_host if sender is self.board else self.to_board
+        lane.add(self._now_s(), data, (sender, destination, transport))
+
+    def send_advertising_pdu(self, sender: Any, packet: Any) -> None:
+        if self.in_range:
+            super().send_advertising_pdu(sender, packet)
+
+    def land(self, flight: Flight) -> None:
+        sender, destination, transport = flight.route
+        super().send_acl_data(sender, destination, transport, flight.data)
