@@ -49,6 +49,9 @@ class CardBus(Protocol):
     def copy_sector(self, source: Buffer, target: Buffer, /) -> int:
         """Copy 512 bytes, and return their CRC-16 (polynomial 0x1021, from 0)."""
 
+    def put_first(self, first: bool) -> None:
+        """Whether no write to a link may wait for its host, even if that makes it dearer."""
+
     def pause(self, duration_us: int, /) -> None:
         """Rest that long, whatever the host sends."""
 
@@ -106,8 +109,8 @@ class Board(Protocol):
     def idle(self, duration_us: int) -> None:
         """Rest that long at most; wake early when the host sends something."""
 
-    def card_bus(self) -> CardBus:
-        """Claims the card's pins."""
+    def card_bus(self) -> CardBus | None:
+        """Claims the card's pins, unless they have been put to other use."""
 
     def alive(self, state: int) -> None:
         """Called at every turn of the loop, for a watchdog and a light."""

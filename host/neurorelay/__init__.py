@@ -17,8 +17,9 @@ from ._version import __version__
 
 if TYPE_CHECKING:
     from ._board import Board, Chunk, connect
+    from ._offload import offload
     from ._recorder import Progress
-    from .recording import Event, Gap, Recording
+    from .recording import Event, Gap, Recording, Times
 
 __all__ = [
     "Board",
@@ -34,8 +35,10 @@ __all__ = [
     "Recording",
     "RecordingError",
     "SettingError",
+    "Times",
     "__version__",
     "connect",
+    "offload",
     "open",
 ]
 
@@ -44,10 +47,12 @@ _LAZY = {
     "Board": "_board",
     "Chunk": "_board",
     "connect": "_board",
+    "offload": "_offload",
     "Progress": "_recorder",
     "Event": "recording",
     "Gap": "recording",
     "Recording": "recording",
+    "Times": "recording",
 }
 
 

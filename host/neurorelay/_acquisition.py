@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Generator, Iterator
 from typing import NamedTuple
 
-from neurorelay_protocol.messages import State
+from neurorelay_protocol.messages import State, Stream
 
 from ._backfill import Backfill
 from ._connection import Connection
@@ -174,6 +174,8 @@ class Acquisition:
             block = received.block
             if block.first_frame < known_frames:
                 self._backfill.note_arrival()
+            if block.stream == Stream.EVENTS:
+                self._connection.note_event(block)
             if block.stream in SAMPLE_STREAMS:
                 self._connection.note_block(block)
                 if not run.frame_clock:

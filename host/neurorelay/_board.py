@@ -17,8 +17,9 @@ from neurorelay_protocol.messages import MAX_TRIGGER_US, State, Stream
 from ._acquisition import Acquisition
 from ._card import CardLog
 from ._connection import Connection
-from ._device import Device
+from ._device import Device, read_power
 from ._errors import BoardError, SettingError
+from ._marks import Marks
 from ._preview import choose, live_samples, previewing
 from ._recorder import Progress, Recorder
 from ._runs import RunStart
@@ -94,7 +95,8 @@ def connect(
         opened.callback(connection.close)
         connection.takes_over = take_over
         connection.warn_of_failure()
-        connection.identify_chip()
+        if read_power(connection).transmitter:  # else that waits until the chip is needed
+            connection.identify_chip()
         return Board(connection, opened.pop_all())
 
 
@@ -104,7 +106,8 @@ class Board:
     def __init__(self, connection: Connection, opened: contextlib.ExitStack) -> None:
         self._connection = connection
         self._device = Device(connection)
-        connection.features.append(self._device)
+        self._marks = Marks(connection)
+        connection.features += [self._device, self._marks]
         self._opened = opened
         self._busy = False
         # Weak, so that leaving a `for` loop ends its stream.
@@ -154,6 +157,7 @@ class Board:
             "lost_frames": {key[5:]: status[key] for key in status if key.startswith("lost_")},
             "ring_bytes": hello.ring_bytes,
             "free_bytes": status.free_bytes,
+            **self._device.status(),
         }
 
     def configure(self, **settings: object) -> None:
@@ -202,7 +206,8 @@ class Board:
         log = CardLog(self._connection, stored, acquisition.sample_limit)
         logging = log if card else contextlib.nullcontext()
         with self._working(), previewing(self._connection, shape), logging:
-            Recorder(self._connection, acquisition, Path(path), stored, progress).run()
+            recorder = Recorder(self._connection, acquisition, Path(path), stored, progress)
+            recorder.run(self._device, self._marks)
         return Recording(path)
 
     def trigger(self, width: Duration = "1ms") -> None:
@@ -211,6 +216,18 @@ class Board:
         if not 0 < width_us <= MAX_TRIGGER_US:
             raise SettingError(f"a pulse cannot last {width}; give from 1us to 1s")
         self._connection.session.act("trigger", width_us=width_us)
+
+    def mark(self, text: str) -> None:
+        """Note this moment in the recording, from any thread. Up to 500 bytes of UTF-8."""
+        self._marks.add(text)
+
+    def set_low_battery(self, volts: float | None) -> None:
+        """Have the board close down below this, or with None never. The board remembers it."""
+        self._device.set_low_battery(volts)
+
+    def set_transmitter(self, on: bool) -> None:
+        """Switch the chip's power. `record`, `stream` and `configure` switch it on themselves."""
+        self._connection.session.act("set_transmitter", on=bool(on))
 
     def stop(self) -> None:
         """End the present `record` or `stream` in order. Safe from any thread or signal handler."""
@@ -221,7 +238,10 @@ class Board:
         limit = None if duration is None else round(seconds(duration) * self.rate_hz)
         if limit == 0:
             raise SettingError(f"a duration of {duration} holds no sample; give a longer one")
-        return Acquisition(self._connection, limit, self._stopping.is_set, backfills)
+        return Acquisition(self._connection, limit, self._should_stop, backfills)
+
+    def _should_stop(self) -> bool:
+        return self._stopping.is_set() and not self._marks.due  # a last mark goes to the card too
 
     def _preview(self, wanted: Mapping[str, object] | None, may_be_partial: bool) -> Shape | None:
         budget = self._connection.session.budget_bytes_per_s
@@ -237,6 +257,7 @@ class Board:
         self._busy = True
         try:
             yield
+            self._device.warn_of_closing_down()
         finally:
             self._busy = False
             self._stopping.clear()

@@ -9,7 +9,9 @@ from typing import Any
 
 from ._acquisition import Acquisition
 from ._connection import Connection
+from ._device import Device, LowBatteryError
 from ._errors import BoardError
+from ._marks import Marks
 from ._runs import RunStart
 from ._session import reset_cause
 from ._version import __version__
@@ -51,14 +53,18 @@ class Recorder:
         self._progress = progress
         self._reported = (time.monotonic(), 0)
 
-    def run(self) -> None:
+    def run(self, device: Device, marks: Marks) -> None:
         """However it ends, the recording is closed with all that had arrived."""
         acquisition = self._acquisition
         reason = "error"
         try:
-            self._write_all()
+            self._write_all(marks)
             reason = "duration" if acquisition.samples == acquisition.sample_limit else "stopped"
             reason = "board lost" if acquisition.abandoned else reason
+            reason = "low battery" if device.closed_down_volts else reason
+        except LowBatteryError:
+            reason = "low battery"
+            raise
         except KeyboardInterrupt:
             reason = "stopped"
             raise
@@ -77,13 +83,19 @@ class Recorder:
         if not self._writer.bytes_written:
             raise BoardError("stopped before the first sample came, so nothing was recorded")
 
-    def _write_all(self) -> None:
-        with contextlib.closing(self._acquisition.run()) as items:
+    def _write_all(self, marks: Marks) -> None:
+        acquisition = self._acquisition
+        with (
+            marks.kept(acquisition.runs, self._writer.append),
+            contextlib.closing(acquisition.run()) as items,
+        ):
             for item in items:
                 if isinstance(item, RunStart):
                     self._writer.describe(self._description(item))
                 elif item:
                     self._writer.append(item.raw)
+                elif marks.due:
+                    marks.keep(link_is_up=not acquisition.trouble)
                 elif time.monotonic() - self._reported[0] >= _PROGRESS_S:
                     self._report()
 

@@ -40,6 +40,10 @@ class BootClock:
         self._board_us = pong.status.time_us
         self.utc_offset_ns = pong.utc_ns - pong.received_ns
 
+    def board_us(self, steady_ns: int) -> int:
+        """The likeliest time of the board's then."""
+        return self._board_us + (steady_ns - self._host.middle_ns) // 1000
+
     def host_time(self, board_us: int) -> Interval:
         shift_ns = (board_us - self._board_us) * 1000
         drift_ns = math.ceil(abs(shift_ns) * DRIFT)

@@ -332,7 +332,7 @@ def test_unreadable_sectors_become_damage():
                 raise OSError(errno.EIO, "Input/output error")
             return b"x" * count
 
-    assert logfile._read(Failing(), 96, 9000) == b"x" * 4000 + bytes(4096) + b"x" * 904
+    assert logfile.read_salvaging(Failing(), 96, 9000) == b"x" * 4000 + bytes(4096) + b"x" * 904
 
 
 def test_growing(tmp_path, either_way):
@@ -535,8 +535,8 @@ def test_an_event_ahead_of_its_sample_waits_for_it(tmp_path):
 def test_events_of_a_large_recording_come_from_its_indexes(tmp_path, by_index, monkeypatch):
     items = [item for n in range(0, 4000, 10) for item in (data(n, n + 10), moment(n, n, RISE))]
     write(tmp_path, items, 4000)
-    counts, read = [], logfile._read
-    monkeypatch.setattr(logfile, "_read", lambda *args: counts.append(args[2]) or read(*args))
+    counts, read = [], logfile.read_salvaging
+    monkeypatch.setattr(logfile, "read_salvaging", lambda *args: counts.append(args[2]) or read(*args))
     assert Recording(tmp_path).events == [rise(n) for n in range(0, 4000, 10)]
     assert 0 < sum(counts) < FRAMES.nbytes / 10
 
@@ -558,7 +558,8 @@ def test_info_counts_events_and_says_why_the_board_restarted(tmp_path, cli):
         items += [run, data(0, 10, run)]
     write(tmp_path / "run", items, 70)
     info = json.loads(cli.ok("info", "run", "--json").stdout)
-    assert (info["events"], info["missed_input_changes"]) == ({"input": 2, "trigger": 1}, 3)
+    counts = {"input": 2, "trigger": 1, "mark": 0, "battery": 0}
+    assert (info["events"], info["missed_input_changes"]) == (counts, 3)
     assert [(gap["reset_cause"], gap["reset_detail"]) for gap in info["gaps"]] == [
         ("crash", "MemoryError in run.py"),
         ("watchdog", None),

@@ -19,7 +19,9 @@ from .pico_inputs import Inputs
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from ..hardware import Buffer, Radio
+    from collections.abc import Callable
+
+    from ..hardware import Buffer, CardBus, Radio
 
 _SYSTEM_HZ = const(125000000)
 _TRIGGER_MACHINE = const(7)
@@ -36,6 +38,7 @@ class _Usb:
         self._writable = select.poll()
         self._writable.register(sys.stdout, select.POLLOUT)
         self._byte = bytearray(1)
+        self.write_at_once: Callable[[Buffer, int, int], int] | None = None  # set by the card
 
     def read(self, buffer: bytearray) -> int:
         count = 0
@@ -46,7 +49,12 @@ class _Usb:
             count += 1
         return count
 
+    def has_room(self) -> bool:
+        return any(self._writable.ipoll(0))  # type: ignore[attr-defined]
+
     def write(self, buffer: "Buffer", start: int, count: int) -> int:
+        if self.write_at_once:
+            return self.write_at_once(buffer, start, count)
         if not any(self._writable.ipoll(1)):  # type: ignore[attr-defined]
             return 0
         return sys.stdout.buffer.write(buffer, start, count) or 0  # type: ignore[call-overload]
@@ -115,6 +123,11 @@ class Board:
 
     def battery_mv(self) -> int:
         return self._adc.read_u16() * pins.full_scale_mv(self._pins["battery"]) >> 16
+
+    def card_bus(self) -> "CardBus | None":
+        from .pico_card import CardBus
+
+        return None if self._pins["card_cs"] == pins.NOT_WIRED else CardBus(self._pins, self.link)
 
     def idle(self, duration_us: int) -> None:
         any(self.link.readable.ipoll(duration_us // 1000 + 1))  # type: ignore[attr-defined]

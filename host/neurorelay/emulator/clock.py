@@ -1,13 +1,20 @@
 """Time in the emulated world, and the board's own count of it."""
 
 import math
+import random
+import threading
 import time
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ..links.clock import CLOCK_ANSWER, NOW, PING_SENT
+from .options import Rig
+
 _TICKS_PERIOD = 1 << 30
 _FIRST_WRAP_US = 1_500_000  # a real board's ticks wrap after 18 minutes: meet that in every test
+_SWING_S = 3600.0
+_PING_PATIENCE_S = 0.5  # of real time: a ping may be lost
 
 
 class WorldClock:
@@ -20,6 +27,8 @@ class WorldClock:
         # The emulated time, and the real time since which it has been flowing; None while held.
         # One tuple, since another thread reads it.
         self._anchor: tuple[float, float | None] = (0.0, time.monotonic())
+        self._moving = threading.Lock()
+        self._held_until_real_s = 0.0
 
     @property
     def now_s(self) -> float:
@@ -28,24 +37,67 @@ class WorldClock:
 
     def leap(self, duration_s: float) -> None:
         """Move on at once, and stand still until the next leap or `flow`."""
-        self._anchor = (self.now_s + duration_s, None)
+        with self._moving:
+            self._anchor = (self.now_s + duration_s, None)
+
+    @property
+    def awaits_host(self) -> bool:
+        return time.monotonic() < self._held_until_real_s
+
+    def await_host(self, waits: bool) -> None:
+        self._held_until_real_s = time.monotonic() + _PING_PATIENCE_S * waits
 
     def hold_at(self, time_s: float) -> None:
         """For a board that keeps the time itself."""
         self._anchor = (time_s, None)
 
     def flow(self) -> None:
-        if self._anchor[1] is None:
-            self._anchor = (self._anchor[0], time.monotonic())
+        with self._moving:
+            if self._anchor[1] is None:
+                self._anchor = (self._anchor[0], time.monotonic())
 
     def real_s(self, duration_s: float) -> float:
         return max(0.0, duration_s) / self._factor
 
 
+class HostTime:
+    """What the host's clocks read, and what a ping costs in emulated time."""
+
+    def __init__(self, clock: WorldClock, rig: Rig, seed: int) -> None:
+        self._clock = clock
+        self._steps = rig.utc_steps
+        self._round_trip_s = rig.round_trip_s if clock.can_leap else 0.0
+        self._random = random.Random(seed)
+
+    def answer(self, question: bytes) -> bytes:
+        clock = self._clock
+        is_timed = self._round_trip_s and question != NOW
+        if is_timed and question == PING_SENT:
+            clock.await_host(True)
+            now_s = clock.now_s
+            self._travel(0.3)  # the two ways differ, as on a real link, and no fit can see that
+        else:
+            if is_timed:
+                self._travel(0.7)
+            now_s = clock.now_s
+            if is_timed:
+                clock.await_host(False)
+        stepped_s = sum(size_s for at_s, size_s in self._steps if at_s <= now_s)
+        return CLOCK_ANSWER.pack(round(now_s * 1e9), round(stepped_s * 1e9))
+
+    def _travel(self, share: float) -> None:
+        self._clock.leap(self._round_trip_s * share * self._random.uniform(0.5, 1.5))
+
+
 class BoardTimer:
-    def __init__(self, boot_s: float) -> None:
+    def __init__(self, boot_s: float, error: float = 0.0, swing: float = 0.0) -> None:
         self._boot_s = boot_s
+        self._pace = 1 + error
+        self._swing_s = swing * _SWING_S / math.tau
 
     def ticks(self, time_s: ArrayLike) -> NDArray[np.int64]:
-        elapsed_us = np.floor((np.asarray(time_s) - self._boot_s) * 1e6).astype(np.int64)
+        elapsed_s = (np.asarray(time_s) - self._boot_s) * self._pace
+        if self._swing_s:
+            elapsed_s = elapsed_s + self._swing_s * np.sin(elapsed_s * (math.tau / _SWING_S))
+        elapsed_us = np.floor(elapsed_s * 1e6).astype(np.int64)
         return (elapsed_us - _FIRST_WRAP_US) % _TICKS_PERIOD

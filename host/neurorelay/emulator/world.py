@@ -94,6 +94,11 @@ class World:
         return self._wires is not None
 
     @property
+    def in_use(self) -> bool:
+        """Whether anything takes what is captured."""
+        return self.port.connected or bool(self.card and self.card.writes)
+
+    @property
     def next_fault_s(self) -> float:
         return self._schedule.next_s
 

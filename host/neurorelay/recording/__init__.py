@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from .events import Event
     from .reader import Recording
     from .timeline import Gap
+    from .times import Times
     from .verification import Report, verify
     from .writer import DiskFullError, LogWriter, check_new
 
@@ -19,6 +20,7 @@ __all__ = [
     "Recording",
     "Report",
     "RunDescription",
+    "Times",
     "check_new",
     "verify",
 ]
@@ -31,6 +33,7 @@ _MODULES = {
     "Recording": "reader",
     "Report": "verification",
     "RunDescription": "description",
+    "Times": "times",
     "check_new": "writer",
     "verify": "verification",
 }

@@ -13,7 +13,10 @@ from .log import Log
 
 INPUT = "input"
 TRIGGER = "trigger"
-KINDS = (INPUT, TRIGGER)
+MARK = "mark"
+BATTERY = "battery"
+KINDS = (INPUT, TRIGGER, MARK, BATTERY)
+_MARK_CODE = bytes([EventCode.MARK])
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,17 +34,39 @@ class Event:
     """Of an `input`: changes of any input, since the event before, that the board did not keep."""
     width_us: int | None = None
     """Of a `trigger`: the pulse's length."""
+    text: str | None = None
+    """Of a `mark`."""
+    volts: float | None = None
+    """Of a `battery` reading."""
+    low: bool | None = None
+    """Of a `battery` reading: whether the board closed down because of it."""
 
 
 def load_events(log: Log, samples: int) -> list[Event]:
     """The events before sample `samples`, each once, in the order in which they happened."""
     events = []
+    marks: set[bytes] = set()
     for key, run in log.descriptions().items():
         for stored in sorted(set(_stored(log, key))):
             sample, fields = run.first_sample + stored.frame, _fields(stored.payload)
+            if stored.payload[:1] == _MARK_CODE:
+                if stored.payload in marks:
+                    continue  # the host and the card each keep a copy
+                marks.add(stored.payload)
+                sample = max(0, min(sample, samples - 1))  # made as the recording was closing
             if fields and sample < samples:
                 events.append(Event(sample, **fields))
     return sorted(events, key=lambda event: event.sample)
+
+
+def event_facts(events: list[Event]) -> dict[str, Any]:
+    """The marks and the battery, for `info`."""
+    marks = [{"sample": event.sample, "text": event.text} for event in events if event.kind == MARK]
+    volts = [event.volts for event in events if event.volts is not None]
+    if not volts:
+        return {"marks": marks, "battery": None}
+    battery = {"first_volts": volts[0], "last_volts": volts[-1], "lowest_volts": min(volts)}
+    return {"marks": marks, "battery": battery | {"low": any(event.low for event in events)}}
 
 
 def _stored(log: Log, key: RunKey) -> Iterator[StoredEvent]:
@@ -64,4 +89,8 @@ def _fields(payload: bytes) -> dict[str, Any] | None:
         return {"kind": INPUT, "input": event.input, "rising": rising, "missed": event.missed}
     if event and event.code == EventCode.TRIGGER:
         return {"kind": TRIGGER, "width_us": event.width_us}
+    if event and event.code == EventCode.MARK:
+        return {"kind": MARK, "text": event.text.decode(errors="replace")}
+    if event and event.code == EventCode.BATTERY:
+        return {"kind": BATTERY, "volts": event.battery_mv / 1000, "low": bool(event.low)}
     return None

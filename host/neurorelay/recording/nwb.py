@@ -5,7 +5,7 @@ import json
 import uuid
 from collections.abc import Callable, Generator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from datetime import datetime, time
+from datetime import UTC, datetime, time
 from pathlib import Path
 from typing import Any
 
@@ -20,12 +20,17 @@ from pynwb.file import Subject
 from .._version import __version__
 from .config import Config, Electrode
 from .nwb_events import event_tables
+from .nwb_times import TimeAxis
 from .reader import Recording
 
 _SERIES = "ElectricalSeries"
 _CHUNK_COUNTS = 1 << 19  # 1 MiB, which HDF5's smallest default cache holds when it is read back
 _CHUNKS_A_PIECE = 8
 _PROVENANCE = ("id", "chip", "settings", "board", "emulator", "time_zone", "host_version")
+_UNDATED = (
+    "START TIME UNKNOWN: the board had met no host's clock; NWB requires a session_start_time, "
+    "and 1970-01-01 stands for none."
+)
 _EMULATED = "EMULATED: made by an emulator, not recorded from a subject by a physical chip."
 
 
@@ -33,7 +38,8 @@ def write(
     recording: Recording, path: Path, config: Config, progress: Callable[[int, int], object]
 ) -> list[str]:
     """Write into the empty file at `path`, and return what the user should know of the result."""
-    pieces = _write_pieces(recording, path, _describe(recording, config))
+    axis = TimeAxis(recording, _start_time(recording))
+    pieces = _write_pieces(recording, path, _describe(recording, config, axis))
     # HDF5 calls back into Python to write, and must not meet a KeyboardInterrupt there. Only the
     # main thread gets those, so it does nothing but wait for each piece.
     with ThreadPoolExecutor(1) as worker:
@@ -42,7 +48,7 @@ def write(
                 progress(done, recording.samples)
         finally:
             worker.submit(pieces.close).result()
-    return _notes(recording, config)
+    return _notes(recording, config) + axis.notes
 
 
 class _DeferringFile(io.FileIO):
@@ -95,26 +101,33 @@ def _write_pieces(recording: Recording, path: Path, nwb: NWBFile) -> Generator[i
     yield recording.samples
 
 
-def _describe(recording: Recording, config: Config) -> NWBFile:
+def _describe(recording: Recording, config: Config, axis: TimeAxis) -> NWBFile:
     """The whole file, with an empty dataset for the samples."""
     session = config.session.model_dump(exclude_none=True)
     description = session.pop("description", f"A recording from the {recording.chip} chip.")
+    if not recording.start_time:
+        description = f"{_UNDATED} {description}"
     if recording.emulated:
         session["keywords"] = [*session.get("keywords", []), "emulated"]
     nwb = NWBFile(
         session_description=_flagged(recording, description),
         identifier=str(uuid.uuid4()),
-        session_start_time=recording.start_time,
+        session_start_time=axis.start_time,
         data_collection=_provenance(recording),
         was_generated_by=[["neurorelay", __version__]],
         subject=_subject(recording, config),
-        invalid_times=_invalid_times(recording),
-        events=event_tables(recording),
+        invalid_times=_invalid_times(recording, axis.rate_hz),
+        events=event_tables(recording, axis.rate_hz),
         **{key: value for key, value in session.items() if value},
     )
     _add_electrodes(nwb, recording, config)
-    nwb.add_acquisition(_series(nwb, recording))
+    nwb.add_acquisition(_series(nwb, recording, axis))
+    axis.add_table(nwb)
     return nwb
+
+
+def _start_time(recording: Recording) -> datetime:
+    return recording.start_time or datetime.fromtimestamp(0, UTC)
 
 
 def _flagged(recording: Recording, text: str) -> str:
@@ -124,7 +137,8 @@ def _flagged(recording: Recording, text: str) -> str:
 def _provenance(recording: Recording) -> str:
     """How the samples came about, as JSON."""
     info = recording.info()
-    return json.dumps({key: info[key] for key in _PROVENANCE}, ensure_ascii=False)
+    facts = {key: info[key] for key in _PROVENANCE} | {"nominal_rate_hz": recording.rate_hz}
+    return json.dumps(facts | {"clock_steps": info["clock_steps"]}, ensure_ascii=False)
 
 
 def _subject(recording: Recording, config: Config) -> Subject | None:
@@ -132,7 +146,7 @@ def _subject(recording: Recording, config: Config) -> Subject | None:
         return None
     details = config.subject.model_dump(exclude_none=True)
     if day := config.subject.date_of_birth:
-        details["date_of_birth"] = datetime.combine(day, time(), recording.start_time.tzinfo)
+        details["date_of_birth"] = datetime.combine(day, time(), _start_time(recording).tzinfo)
     return Subject(**details)
 
 
@@ -196,7 +210,7 @@ def _optional_columns(electrodes: list[Electrode]) -> Mapping[str, list[Any]]:
     }
 
 
-def _series(nwb: NWBFile, recording: Recording) -> ElectricalSeries:
+def _series(nwb: NWBFile, recording: Recording, axis: TimeAxis) -> ElectricalSeries:
     volts_per_count = np.asarray(recording.uv_per_count, np.float64) * 1e-6
     finest = float(volts_per_count.min())
     data = H5DataIO(
@@ -211,13 +225,13 @@ def _series(nwb: NWBFile, recording: Recording) -> ElectricalSeries:
     return ElectricalSeries(
         name=_SERIES,
         description=_flagged(recording, f"The {recording.chip} chip's counts, as it sent them."),
-        comments=_comments(recording),
+        comments=_comments(recording) + axis.comment,
         data=data,
         electrodes=nwb.create_electrode_table_region(
             list(range(recording.channels)), "The electrode of each column."
         ),
         starting_time=0.0,
-        rate=float(recording.rate_hz),
+        rate=axis.rate_hz,
         # Some readers ignore channel_conversion, so it holds only the ratios between channels.
         conversion=finest,
         channel_conversion=volts_per_count / finest,
@@ -235,10 +249,11 @@ def _comments(recording: Recording) -> str:
     )
 
 
-def _invalid_times(recording: Recording) -> TimeIntervals | None:
-    gaps, rate_hz = recording.gaps, recording.rate_hz
+def _invalid_times(recording: Recording, rate_hz: float) -> TimeIntervals | None:
+    gaps = recording.gaps
     if not gaps:
         return None
+    bounds = [-1 if gap.bound is None else gap.bound for gap in gaps]
     columns = [
         ("start_time", "The first lost sample, in s.", [gap.start / rate_hz for gap in gaps]),
         ("stop_time", "The first sample after the gap, in s.", [g.stop / rate_hz for g in gaps]),
@@ -246,7 +261,7 @@ def _invalid_times(recording: Recording) -> TimeIntervals | None:
         ("stop_sample", "The first row after the gap.", [gap.stop for gap in gaps]),
         ("cause", "Why the samples were lost.", [gap.cause for gap in gaps]),
         ("estimated", "Whether the length could not be counted.", [g.estimated for g in gaps]),
-        ("bound", "How far the length may be off, in samples.", [gap.bound for gap in gaps]),
+        ("bound", "How far the length may be off, in samples; -1 if it is unknown.", bounds),
     ]
     return TimeIntervals(
         name="invalid_times",
@@ -257,6 +272,8 @@ def _invalid_times(recording: Recording) -> TimeIntervals | None:
 
 def _notes(recording: Recording, config: Config) -> list[str]:
     notes = []
+    if not recording.start_time:
+        notes.append("the start time is unknown; the NWB file says so, and has 1970 in its place")
     if config.subject is None:
         notes.append(
             "the NWB file names no subject, which nwbinspector and DANDI require; to add one, "

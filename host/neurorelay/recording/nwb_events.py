@@ -4,12 +4,12 @@ import numpy as np
 from pynwb.core import VectorData
 from pynwb.event import DurationVectorData, EventsTable, TimestampVectorData
 
-from .events import INPUT, TRIGGER, Event
+from .events import BATTERY, INPUT, MARK, TRIGGER, Event
 from .reader import Recording
 
 
-def event_tables(recording: Recording) -> list[EventsTable]:
-    events, rate_hz = recording.events, float(recording.rate_hz)
+def event_tables(recording: Recording, rate_hz: float) -> list[EventsTable]:
+    events = recording.events
     tables = []
     if edges := [event for event in events if event.kind == INPUT]:
         about = "Edges on the board's digital inputs."
@@ -21,7 +21,22 @@ def event_tables(recording: Recording) -> list[EventsTable]:
             name="duration", description="The pulse's width, in s.", data=widths_s, resolution=1e-6
         )
         tables.append(_table("triggers", about, pulses, rate_hz, [width]))
+    if marks := [event for event in events if event.kind == MARK]:
+        texts = [mark.text for mark in marks]
+        text = VectorData(name="text", description="As it was given.", data=texts)
+        tables.append(_table("marks", "Notes made while recording.", marks, rate_hz, [text]))
+    if readings := [event for event in events if event.kind == BATTERY]:
+        about = "Readings of the board's battery."
+        tables.append(_table("battery", about, readings, rate_hz, _battery_columns(readings)))
     return tables
+
+
+def _battery_columns(readings: list[Event]) -> list[VectorData]:
+    volts, low = np.array([each.volts for each in readings]), [each.low for each in readings]
+    return [
+        VectorData(name="volts", description="The battery's voltage, filtered.", data=volts),
+        VectorData(name="low", description="Whether the board then closed down.", data=low),
+    ]
 
 
 def _edge_columns(edges: list[Event]) -> list[VectorData]:
