@@ -19,8 +19,8 @@ class RunDescription:
     run: int
     chip: str
     settings: dict[str, Any]
-    start_time: datetime
-    """Of the recording's sample 0, with its UTC offset."""
+    start_time: datetime | None
+    """Of the recording's sample 0, with its UTC offset. None where no host's clock reaches it."""
     time_zone: str
     board: dict[str, str]
     """Its kind, serial, firmware and runtime, and this boot's reset_cause and reset_detail."""
@@ -40,16 +40,27 @@ class RunDescription:
     """The recording is clipped to this many samples."""
     gap_start: int | None = field(default=None, compare=False)
     """Where that gap begins. The writer fills it in, so later damage is not blamed on its cause."""
+    gap_unknown: bool = False
+    """Nothing bounds that gap's length, which is merely the least that it can be."""
+    from_card: bool = False
+    """No recorder saw this run, so each offload places it anew by all that is known."""
+    recorder_bound: int | None = None
+    """The `gap_bound` that the recorder gave, where an offload has changed the gap since."""
+    utc_offset_s: int = 0
+    """Of a run from a card: the offset of `time_zone`."""
+    elsewhere: list[list[int]] = field(default_factory=list)
+    """The first and stop frames of stretches in card files that an offload was not given."""
 
     def __post_init__(self) -> None:
-        if self.start_time.utcoffset() is None:
+        if self.start_time and self.start_time.utcoffset() is None:
             raise ValueError("start_time needs a UTC offset")
         counts = (self.first_sample, self.gap_bound, self.sample_limit or 0, self.gap_start or 0)
         if not all(isinstance(count, int) and count >= 0 for count in counts):
             raise ValueError(f"sample counts must be whole and not negative: {counts}")
 
     def to_json(self) -> str:
-        values = {"format": FORMAT, **vars(self), "start_time": self.start_time.isoformat()}
+        start_time = self.start_time and self.start_time.isoformat()
+        values = {"format": FORMAT, **vars(self), "start_time": start_time}
         # A TOML configuration may hold dates, which JSON lacks.
         return json.dumps(values, separators=(",", ":"), default=str)
 
@@ -62,7 +73,8 @@ class RunDescription:
                     f"{source} is in recording format {values['format']}, and this version reads "
                     f"up to format {FORMAT}; upgrade neurorelay"
                 )
-            values["start_time"] = datetime.fromisoformat(values["start_time"])
+            if values["start_time"] is not None:
+                values["start_time"] = datetime.fromisoformat(values["start_time"])
             return cls(**{key.name: values[key.name] for key in fields(cls) if key.name in values})
         except (ValueError, KeyError, TypeError) as error:
             raise RecordingError(

@@ -106,7 +106,7 @@ class _Places:
         half = self._modulus // 2
         step = 0 if self._lead is None else (lead - self._lead + half) % self._modulus - half
         ran_backward = step + sample - self._last_sample <= 0
-        if abs(step) <= sum(gap.bound for gap in crossed):
+        if abs(step) <= sum(half if gap.bound is None else gap.bound for gap in crossed):
             self._lead = lead
         elif ran_backward and any(gap.cause == RESET for gap in crossed):
             self._lead = lead  # the chip lost its power together with the board

@@ -2,12 +2,13 @@
 
 import os
 from collections import Counter
+from collections.abc import Iterable
 from pathlib import Path
 
 from .._errors import RecordingError
 from .description import RunDescription
 from .index import Ending, RunKey
-from .logfile import SUFFIX, LogFile, file_name, file_number
+from .logfile import CARD_FOLDER, SUFFIX, LogFile, card_file_number, file_name, file_number
 
 FULL_SCAN_BYTES = 256 << 20
 """Up to this size a recording is scanned on opening. A larger one is opened by its indexes."""
@@ -80,11 +81,19 @@ class Log:
         paths = [Path(entry.path) for entry in entries if entry.is_file()]
         logs = [path for path in paths if file_number(path) is not None]
         if not logs:
+            self._refuse_card(entry.name for entry in entries)
             raise RecordingError(
                 f"{self.path} is not a recording: it holds no log file such as {file_name(0)}; "
                 "give the folder that `neurorelay record` made"
             )
         return sorted(logs, key=lambda path: int(path.stem))
+
+    def _refuse_card(self, names: Iterable[str]) -> None:
+        if any(name.upper() == CARD_FOLDER or card_file_number(name) is not None for name in names):
+            raise RecordingError(
+                f"{self.path} is from a board's card; make a recording of it with "
+                f"`neurorelay offload {self.path} OUT`"
+            )
 
     def _choose_recording(self) -> int:
         """The recording that has the most files here; among equals, the first."""
@@ -94,6 +103,7 @@ class Log:
             votes.update(dict.fromkeys(described, 1))
         if votes:
             return votes.most_common(1)[0][0]
+        self._refuse_card(file.path.name for file in self.all_files)
         if any(file.blocks for file in self.all_files):
             raise RecordingError(
                 f"{self.path} holds blocks but no intact description of them; put it with the "

@@ -21,12 +21,14 @@ from .index import Closing, Ending, Indexer, RunKey
 from .lock import FolderLock
 from .log import Log
 from .logfile import MAX_FILE_BYTES, file_name
+from .series import Series
 
 RESERVE_BYTES = 2 << 20
 """Left free, so that the file can still be closed."""
 SYNC_INTERVAL_S = 1.0
 _SPACE_CHECK_BYTES = RESERVE_BYTES // 8
 _REPEAT_BYTES = 1 << 20
+_UNDESCRIBED = "only blocks of a run that has been described can be appended"
 _FULL = {errno.ENOSPC, errno.EFBIG, getattr(errno, "EDQUOT", errno.ENOSPC)}
 
 
@@ -82,7 +84,8 @@ class _OpenFile:
         """The size at which each run's description is next due."""
         self._file = self.path.open("xb", buffering=0)
 
-    def write(self, raw: bytes, block: Block) -> None:
+    def write(self, raw: bytes, block: Block, later_us: list[int]) -> None:
+        """One block, and any like it that follow on at these times."""
         try:
             written = 0
             while written < len(raw):
@@ -95,7 +98,7 @@ class _OpenFile:
                 self._file.truncate(self.size)
                 self._file.seek(self.size)
             raise
-        self.index.add(block, self.size, self.size + len(raw))
+        self.index.add_series(block, self.size, len(raw) // (1 + len(later_us)), later_us)
         self.size += len(raw)
 
     def sync(self) -> None:
@@ -188,23 +191,34 @@ class LogWriter:
     def append(self, raw_packet: bytes) -> None:
         """Store one intact `block` packet of a run that has been described."""
         block = decode_block(raw_packet)
-        key = RunKey(block.recording, block.boot, block.run)
+        if raw_packet[3] != BLOCK_KIND:
+            raise ValueError(_UNDESCRIBED)
+        self.append_series(Series(block, [memoryview(raw_packet)]))
+
+    def append_series(self, series: Series) -> None:
+        """As `append` for each of its packets, in few writes."""
+        key, size = series.key, len(series.packets[0])
         with self._writing():
-            if raw_packet[3] != BLOCK_KIND or key not in self._runs:
-                raise ValueError("only blocks of a run that has been described can be appended")
-            file = self._file or self._create()
-            self._check_space()
-            if file.has_appended and file.size + len(raw_packet) > self._max_file_bytes:
-                file = self._rotate(file, key)
-            elif file.size >= file.describe_at.get(key, 0):
-                self._write_description(file, key)
-            self._write(file, raw_packet, block)
-            file.has_appended = True
-            self._frames[key] = max(self._frames[key], file.index.runs[key].frames)
+            while True:
+                file = self._file_for(key, size)
+                room = min(self._max_file_bytes, file.describe_at[key] + size - 1) - file.size
+                count = max(1, room // size)
+                part, rest = Series(series.first, series.packets[:count]), series.packets[count:]
+                self._write(file, b"".join(part.packets), part.first, part.times_us[1:])
+                file.has_appended = True
+                self._frames[key] = max(self._frames[key], file.index.runs[key].frames)
+                if not rest:
+                    break
+                series = Series.of(rest)
             if time.monotonic() - self._synced_s >= SYNC_INTERVAL_S:
                 file.sync()
                 self._synced_s = time.monotonic()
                 self._check_space_at = 0  # others fill the disk too
+
+    def append_document(self, key: RunKey, topic: str, text: str) -> None:
+        """Store a document of the caller's own, stamped with a run that has been described."""
+        with self._writing():
+            self._write_document(self._file_for(key, len(text)), key, topic, text)
 
     def free_bytes(self) -> int:
         """How much more can be recorded on this disk."""
@@ -241,6 +255,18 @@ class LogWriter:
                 file.close()
         if self._lock:
             self._lock.release()
+
+    def _file_for(self, key: RunKey, size: int) -> _OpenFile:
+        """The file that has room for a packet, and has described its run lately."""
+        if key not in self._runs:
+            raise ValueError(_UNDESCRIBED)
+        file = self._file or self._create()
+        self._check_space()
+        if file.has_appended and file.size + size > self._max_file_bytes:
+            return self._rotate(file, key)
+        if file.size >= file.describe_at.get(key, 0):
+            self._write_description(file, key)
+        return file
 
     def _take_over(self, log: Log) -> None:
         self.earlier, self._runs = log, log.descriptions()
@@ -353,9 +379,9 @@ class LogWriter:
             # Clear of the numbers that earlier writers used, without reading them all.
             sequence = (self._first_number << 32) + self._document_blocks[key]
             block = Block(*key, Stream.DOCUMENTS, 0, sequence, 0, 0, 0, payload)
-            self._write(file, encode_block(block), block)
+            self._write(file, encode_block(block), block, [])
             self._document_blocks[key] += 1
 
-    def _write(self, file: _OpenFile, raw: bytes, block: Block) -> None:
-        file.write(raw, block)
+    def _write(self, file: _OpenFile, raw: bytes, block: Block, later_us: list[int]) -> None:
+        file.write(raw, block, later_us)
         self.bytes_written += len(raw)
