@@ -79,13 +79,15 @@ class Acquisition:
         connection = self._connection
         connection.session.recording = self.recording
         try:
-            if self.runs.current:
-                self._rejoin()
-            else:
+            joined = not self.runs.current
+            if joined:
                 connection.clock.begin_recording()
                 self._start_run()
             while not self._finished():
                 try:
+                    if not joined:  # an earlier recorder's recording
+                        joined = True
+                        self._rejoin()
                     yield from self._poll()
                 except _LINK_TROUBLE:
                     if not (yield from self._recover()):
@@ -133,6 +135,8 @@ class Acquisition:
             connection.follow_run()
         elif status.state == State.CAPTURING:
             raise BoardError("another program has taken over the board; what was recorded is kept")
+        elif self._reached_limit() and self.runs.current:
+            self.runs.current.tally.ended = True  # only backfill is left to do
         else:
             self._start_run()
 

@@ -22,6 +22,7 @@ from ._errors import BoardError, SettingError
 from ._marks import Marks
 from ._preview import choose, live_samples, previewing
 from ._recorder import Progress, Recorder
+from ._resume import check_resumable, has_recording, resumed_writer
 from ._runs import RunStart
 from ._session import reset_cause
 from ._units import Duration, seconds
@@ -30,7 +31,7 @@ from .chips.settings import suggest
 from .emulator.launcher import LaunchedEmulator
 from .emulator.options import PLAIN, Options, emulated_board
 from .links import only_attached_board
-from .recording import Recording
+from .recording import LogWriter, Recording, check_new
 from .recording.preview_coding import Shape
 
 PathLike = str | os.PathLike[str]
@@ -188,13 +189,15 @@ class Board:
         *,
         config: PathLike | None = None,
         card: bool = False,
+        resume: bool = False,
         progress: Callable[[Progress], None] | None = None,
         preview: Mapping[str, object] | None = None,
     ) -> Recording:
         """Record into a new folder until the duration is over or `stop` is called.
 
         With `card`, the board logs to its SD card as well. `preview` may hold `channels` and
-        `decimate`, for what is sent live.
+        `decimate`, for what is sent live. With `resume`, a recording that is already in the folder
+        and was cut short goes on.
         """
         acquisition = self._acquisition(duration)
         shape = self._preview(preview, may_be_partial=card)
@@ -203,10 +206,22 @@ class Board:
             from .recording.config import load_config
 
             stored = load_config(config).stored()
+        if resume and has_recording(Path(path)):
+            earlier = Recording(path)
+            first = check_resumable(earlier, self._connection, acquisition.sample_limit)
+            acquisition.sample_limit, stored = first.sample_limit, first.config
+        else:
+            earlier = None
+            check_new(path)
         log = CardLog(self._connection, stored, acquisition.sample_limit)
         logging = log if card else contextlib.nullcontext()
         with self._working(), previewing(self._connection, shape), logging:
-            recorder = Recorder(self._connection, acquisition, Path(path), stored, progress)
+            writer = (
+                resumed_writer(acquisition, earlier, self._connection)
+                if earlier
+                else LogWriter(path)
+            )
+            recorder = Recorder(self._connection, acquisition, writer, stored, progress)
             recorder.run(self._device, self._marks)
         return Recording(path)
 

@@ -4,7 +4,6 @@ import contextlib
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from ._acquisition import Acquisition
@@ -15,7 +14,7 @@ from ._marks import Marks
 from ._runs import RunStart
 from ._session import reset_cause
 from ._version import __version__
-from .recording import DiskFullError, LogWriter, RunDescription, check_new
+from .recording import DiskFullError, LogWriter, RunDescription
 
 _PROGRESS_S = 0.5
 
@@ -41,14 +40,13 @@ class Recorder:
         self,
         connection: Connection,
         acquisition: Acquisition,
-        folder: Path,
+        writer: LogWriter,
         config: dict[str, Any],
         progress: Callable[[Progress], None] | None,
     ) -> None:
-        check_new(folder)
         self._connection = connection
         self._acquisition = acquisition
-        self._writer = LogWriter(folder)
+        self._writer = writer
         self._config = config
         self._progress = progress
         self._reported = (time.monotonic(), 0)
@@ -80,7 +78,7 @@ class Recorder:
                 f"no data came until the duration ran out ({acquisition.trouble}); "
                 f"{self._writer.folder} holds the rest as a gap; check the board and its cable"
             )
-        if not self._writer.bytes_written:
+        if not self._writer.descriptions:
             raise BoardError("stopped before the first sample came, so nothing was recorded")
 
     def _write_all(self, marks: Marks) -> None:

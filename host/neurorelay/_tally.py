@@ -36,6 +36,11 @@ class Tally:
         self._wanted_events = Spans()
         self._events_whole_at = 0  # no wanted event concerns a frame before this one
 
+    def resume(self, frames: int, files: int) -> None:
+        """An earlier recorder got this far, in that many files. Its block numbers stay its own."""
+        self.frames = self._events_whole_at = frames
+        self.own_blocks = files << 32
+
     def want(self) -> Want | None:
         """The latest hole first: it is the likeliest to be in the board's RAM still."""
         if self.wanted_frames:

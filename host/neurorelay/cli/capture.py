@@ -25,6 +25,9 @@ def record(
     settings: opt.Settings = None,
     config: opt.ConfigFile = None,
     card: Annotated[bool, Option("--card", help="Log to the board's SD card as well.")] = False,
+    resume: Annotated[
+        bool, Option("--resume", help="Go on with the recording in OUT, if one was cut short.")
+    ] = False,
     take_over: opt.TakeOver = False,
     card_image: Annotated[
         Path | None,
@@ -58,7 +61,8 @@ def record(
         board, chip, duration = board or file.board, chip or file.chip, duration or file.duration
         chosen = file.settings | chosen
     duration_s = None if duration is None else seconds(duration)
-    check_new(out)
+    if not resume:
+        check_new(out)
     with (
         connect(
             board,
@@ -80,7 +84,13 @@ def record(
         if low_battery is not None:
             connected.set_low_battery(low_battery or None)
         recording = connected.record(
-            out, duration_s, config=config, card=card, progress=show, preview=previewed
+            out,
+            duration_s,
+            config=config,
+            card=card,
+            resume=resume,
+            progress=show,
+            preview=previewed,
         )
     say(summary(recording))
     if checked := check_frames(recording):  # after the summary, since it reads every frame

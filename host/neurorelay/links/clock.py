@@ -39,6 +39,9 @@ class HostClock:
     def begin_recording(self) -> None:
         pass
 
+    def continue_recording(self, utc_lead_ns: int) -> None:
+        """An earlier recorder's UTC was that far ahead of its steady clock."""
+
     def close(self) -> None:
         pass
 
@@ -67,6 +70,9 @@ class EmulatedClock(HostClock):
     def begin_recording(self) -> None:
         """Emulated time may be days ahead, but a recording starts now."""
         self._utc_offset_ns = time.time_ns() - self.steady_ns()
+
+    def continue_recording(self, utc_lead_ns: int) -> None:
+        self._utc_offset_ns = utc_lead_ns - self._stepped_ns
 
     def _ask(self, question: bytes) -> int:
         with self._lock:

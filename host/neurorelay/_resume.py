@@ -1,0 +1,130 @@
+"""Rebuilds, from a recording on disk, what its recorder knew, so that another can go on."""
+
+from pathlib import Path
+
+from construct import Container
+
+from neurorelay_protocol.messages import EventCode, Stream
+from neurorelay_protocol.packets import Block, decode_event
+
+from ._acquisition import Acquisition
+from ._connection import Connection
+from ._errors import RecordingError, SettingError
+from ._runs import Run
+from ._session import Pong
+from ._tally import SAMPLE_STREAMS, Tally
+from ._timing import BootClock, FrameClock
+from .recording import LogWriter, Recording, RunDescription
+from .recording.index import RunKey
+from .recording.logfile import as_block
+
+# Only UTC links the old recorder's clock to the new one's, and a time service may have moved it.
+_UTC_DOUBT_NS = 100_000_000
+_FINAL_REASONS = ("duration", "stopped", "low battery")
+_REFILLABLE = ("link", "overrun", "reset", "damaged")
+
+
+def has_recording(folder: Path) -> bool:
+    return folder.is_dir() and any(folder.iterdir())
+
+
+def check_resumable(
+    recording: Recording, connection: Connection, limit: int | None
+) -> RunDescription:
+    """The description that the rest of the recording must keep to."""
+    first, chip = recording._description, connection.chip
+    if (reason := recording.info()["end_reason"]) in _FINAL_REASONS:
+        raise RecordingError(f"{recording.path} has ended ({reason}); record into a new folder")
+    if (first.chip, first.settings) != (chip.name, chip.settings):
+        raise SettingError(
+            f"{recording.path} was made with other settings, which `neurorelay info` shows; "
+            "give the same ones"
+        )
+    if limit not in (None, first.sample_limit):
+        raise SettingError(f"{recording.path} was started with another duration; leave it out")
+    if first.board["serial"] != connection.session.hello.serial:
+        raise SettingError(f"{recording.path} is from board {first.board['serial']}; use that one")
+    return first
+
+
+def resumed_writer(
+    acquisition: Acquisition, recording: Recording, connection: Connection
+) -> LogWriter:
+    """A writer that adds to the recording, with the acquisition told what it holds and lacks."""
+    writer = LogWriter.continuing(recording.path)
+    try:
+        recording.refresh()
+        _restore(acquisition, writer, recording, connection)
+    except BaseException:
+        writer.abandon()
+        raise
+    return writer
+
+
+def _restore(
+    acquisition: Acquisition, writer: LogWriter, recording: Recording, connection: Connection
+) -> None:
+    runs, described = acquisition.runs, writer.descriptions
+    last_key = list(described)[-1]
+    boot_clock, frame_clock = _last_clocks(writer, last_key, connection)
+    stops = [each.first_sample for each in described.values()][1:] + [recording.samples]
+    for (key, description), stop in zip(described.items(), stops, strict=True):
+        base = description.first_sample
+        tally = Tally(*key, connection.chip.capture.frame_bytes)
+        tally.resume(
+            writer.frames(key) if key == last_key else stop - base, len(recording._log.files)
+        )
+        for gap in recording.gaps:
+            if gap.cause in _REFILLABLE:
+                tally.wanted_frames.add(
+                    max(0, gap.start - base), min(gap.stop - base, tally.frames)
+                )
+        run = Run(tally, Container(boot=key.boot), boot_clock, (0, 0), frame_clock, base)
+        runs.by_identity[key] = runs.current = runs.placed = run
+    runs.start_time = recording.start_time or runs.start_time
+    acquisition.recording = last_key.recording
+    acquisition.received_samples = recording.samples - recording.lost_samples
+
+
+def _last_clocks(
+    writer: LogWriter, key: RunKey, connection: Connection
+) -> tuple[BootClock, FrameClock]:
+    """From the run's latest clock pair and blocks."""
+    assert writer.earlier
+    pair: Block | None = None
+    frames: FrameClock | None = None
+    for file in reversed(writer.earlier.files):
+        pairs = []
+        for block in map(as_block, file.packets()):
+            if not block or block[:3] != key:
+                continue
+            if block.stream in SAMPLE_STREAMS:
+                frames = frames or FrameClock(
+                    connection.chip.rate_hz, block.first_frame, block.time_us
+                )
+                frames.add(block.first_frame, block.time_us)
+            elif (
+                block.stream in (Stream.HOST, Stream.EVENTS) and block.payload[0] == EventCode.CLOCK
+            ):
+                pairs[:] = [block]
+        pair = pair or next(iter(pairs), None)
+        if pair and frames:
+            return BootClock(_on_our_clock(pair, connection)), frames
+    raise RecordingError(
+        f"{writer.folder} holds too little to go on from; record into a new folder"
+    )
+
+
+def _on_our_clock(pair: Block, connection: Connection) -> Pong:
+    event, clock = decode_event(pair.payload), connection.clock
+    assert event
+    clock.continue_recording(event.utc_ns - event.received_ns)
+    now_ns = clock.steady_ns()
+    received_ns = now_ns - (clock.utc_ns(now_ns) - event.utc_ns)
+    sent_ns = received_ns - (event.received_ns - event.sent_ns)
+    return Pong(
+        Container(time_us=pair.time_us),
+        sent_ns - _UTC_DOUBT_NS,
+        received_ns + _UTC_DOUBT_NS,
+        event.utc_ns + _UTC_DOUBT_NS,
+    )
