@@ -536,7 +536,9 @@ def test_events_of_a_large_recording_come_from_its_indexes(tmp_path, by_index, m
     items = [item for n in range(0, 4000, 10) for item in (data(n, n + 10), moment(n, n, RISE))]
     write(tmp_path, items, 4000)
     counts, read = [], logfile.read_salvaging
-    monkeypatch.setattr(logfile, "read_salvaging", lambda *args: counts.append(args[2]) or read(*args))
+    monkeypatch.setattr(
+        logfile, "read_salvaging", lambda *args: counts.append(args[2]) or read(*args)
+    )
     assert Recording(tmp_path).events == [rise(n) for n in range(0, 4000, 10)]
     assert 0 < sum(counts) < FRAMES.nbytes / 10
 
