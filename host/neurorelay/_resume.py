@@ -67,7 +67,7 @@ def _restore(
     runs, described = acquisition.runs, writer.descriptions
     last_key = list(described)[-1]
     boot_clock, frame_clock = _last_clocks(writer, last_key, connection)
-    stops = [each.first_sample for each in described.values()][1:] + [recording.samples]
+    _, *stops = [*(each.first_sample for each in described.values()), recording.samples]
     for (key, description), stop in zip(described.items(), stops, strict=True):
         base = description.first_sample
         tally = Tally(*key, connection.chip.capture.frame_bytes)
@@ -94,7 +94,7 @@ def _last_clocks(
     pair: Block | None = None
     frames: FrameClock | None = None
     for file in reversed(writer.earlier.files):
-        pairs = []
+        pairs: list[Block] = []
         for block in map(as_block, file.packets()):
             if not block or block[:3] != key:
                 continue
