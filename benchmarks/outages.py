@@ -19,8 +19,8 @@ from neurorelay.emulator.launcher import LaunchedEmulator
 from neurorelay.emulator.options import Options
 from neurorelay.recording import verify
 
-_RATE_HZ = 100
-_SETTINGS = ["pattern=random", "frame_bits=256", f"rate_hz={_RATE_HZ}"]
+_RATE_HZ = 10
+_SETTINGS = ["pattern=random", "frame_bits=1024", f"rate_hz={_RATE_HZ}"]
 
 
 def plan(outages: int, longest_s: float, seed: int) -> tuple[list[str], int]:
