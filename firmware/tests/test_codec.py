@@ -19,7 +19,7 @@ def decode(kind, body):
 def plain(value):
     if isinstance(value, list):
         return [plain(item) for item in value]
-    if isinstance(value, (int, bytes)):
+    if isinstance(value, (int, bytes, str)):
         return value
     return {key: plain(item) for key, item in value.__dict__.items()}
 """

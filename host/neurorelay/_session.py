@@ -90,7 +90,7 @@ class Session:
             self.close()
             raise
 
-    def act(self, name: str, **fields: Any) -> Container:
+    def act(self, name: str, /, **fields: Any) -> Container:
         """Have the board do something, once, however many replies are lost."""
         with self._exchanging:
             return self._decode(name, self._exchange(name, boot=self.hello.boot, **fields))
@@ -100,12 +100,12 @@ class Session:
             sent_ns = self._clock.ping_sent_ns()
             return self._pong(self.query("get_status"), sent_ns)
 
-    def query(self, name: str, **fields: Any) -> Container:
+    def query(self, name: str, /, **fields: Any) -> Container:
         """Ask something that changes nothing, and wait for the answer."""
         with self._exchanging:
             return self._decode(name, self._exchange(name, **fields))
 
-    def ask(self, name: str, **fields: Any) -> int:
+    def ask(self, name: str, /, **fields: Any) -> int:
         """Send a query without waiting; return its number. The answer comes through `receive`."""
         with self._exchanging:
             request = self._next_request()
@@ -156,7 +156,7 @@ class Session:
         with contextlib.suppress(LinkError):  # the reader reports it, after what it still has
             self._link.write(packets.escape(packet))
 
-    def _exchange(self, name: str, **fields: Any) -> Packet:
+    def _exchange(self, name: str, /, **fields: Any) -> Packet:
         request = self._next_request()
         packet = packets.encode(name, request=request, **fields)
         deadline_s = time.monotonic() + self.patience_s
