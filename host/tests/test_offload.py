@@ -166,6 +166,13 @@ def test_stale_tails_are_ignored(card, out, stale, torn):
     assert recording.info()["end_reason"] == "cut short"
 
 
+def test_a_stale_start_is_told_by_its_file_number(card, out):
+    erased = Run(recording=8)
+    source = card(RUN.head(file=1) + RUN.data(0, 500), erased.head(file=1) + erased.data(0, 500))
+    assert len(offload(source, out).recordings) == 1
+    assert_whole(out, 500)
+
+
 def test_a_file_that_was_never_written_is_left_alone(card, out):
     source = card(RUN.file(0, 500), Run(recording=8).data(0, 500), RUN.data(0, 100), b"")
     report = offload(source, out, erase=True)
@@ -377,6 +384,13 @@ def test_a_run_that_was_placed_too_early_makes_room(card, out):
     [gap] = recording.gaps
     assert (gap.start, gap.stop, gap.bound, recording.samples) == (1000, 1001, 40, 1501)
     assert_repeatable(source, out)
+
+
+def test_ticks_that_did_not_start_at_the_boot_prove_nothing(card, out):
+    blocks = map(decode_block, Run(1, 9000).file(0, 500))
+    late = [encode_block(each._replace(time_us=each.time_us + 10**9)) for each in blocks]
+    offload(card(RUN.file(0, 500), late), out)
+    assert neurorelay.open(out).gaps == [Gap(500, 501, "reset", True, None)]
 
 
 def test_lone_files_in_any_order(card, out):

@@ -19,3 +19,17 @@ def test_recording_format_1(fixtures):
     assert recording.read(0, 1).tolist() == [[-9.375, -25, -62.5, -3.125]]
     assert crc32(recording.read_counts().astype("<i2").tobytes()) == 4195219673
     assert verify(recording.path).ok
+
+
+def test_card_format_1(fixtures, tmp_path):
+    """The firmware's file, with its allocated tail cut short."""
+    assert not neurorelay.offload(fixtures / "card-v1", tmp_path).problems
+    recording = neurorelay.open(tmp_path)
+    assert (recording.chip, recording.channel_ids) == ("erec64", [0, 1, 2, 3])
+    assert (recording.samples, recording.gaps, recording.emulated) == (234, [], True)
+    assert (
+        recording.start_time.isoformat(timespec="milliseconds") == "2026-12-20T02:38:01.895+00:00"
+    )
+    assert recording.read(0, 1).tolist() == [[3.125, -3.125, -6.25, 3.125]]
+    assert crc32(recording.read_counts().astype("<i2").tobytes()) == 2846427360
+    assert verify(tmp_path).ok

@@ -24,7 +24,7 @@ from .sources import explained
 
 RECEIPT_TOPIC = "offload"
 """A document which says that all the card's blocks between two frames have been taken."""
-_END = bytes([EventCode.END])
+_END, _MARK = bytes([EventCode.END]), bytes([EventCode.MARK])
 _CHUNK_BYTES = 1 << 20
 _FOREVER = 1 << 64
 
@@ -35,8 +35,8 @@ class RunHoldings:
     receipts: Spans = field(default_factory=Spans)
     others: set[int] = field(default_factory=set)
     """The fingerprints of events and documents."""
-    event_frames: dict[int, int] = field(default_factory=dict)
-    """Of the board's events, by sequence."""
+    event_frames: dict[int, int | None] = field(default_factory=dict)
+    """Of the board's events, by sequence. None for a mark, which may be logged long after."""
     last_event: int | None = None
     """The sequence of its END."""
     stamps: list[tuple[int, int]] = field(default_factory=list)
@@ -80,10 +80,12 @@ class RunHoldings:
         known = {-1: -margin_frames, **self.event_frames}
         if self.last_event is not None:
             known[self.last_event + 1] = _FOREVER
-        between = Spans()
-        for (number, start), (following, stop) in pairwise(sorted(known.items())):
-            if following == number + 1:
-                between.add(start, stop)
+        between, start = Spans(), known[-1]
+        for number, following in pairwise(sorted(known)):
+            start = start if following == number + 1 else None
+            if (stop := known[following]) is not None:
+                between.add(stop if start is None else start, stop)
+                start = stop
         shrunk = [(start + margin_frames, stop - margin_frames) for start, stop in between]
         for span in (*shrunk, *self.receipts):
             for start, stop in self.frames.within(*span):
@@ -96,7 +98,8 @@ class RunHoldings:
         if pair := clock_pair(block):
             self.pairs.append(pair)
         if block.stream == Stream.EVENTS:
-            self.event_frames[block.sequence] = block.first_frame
+            is_mark = block.payload[:1] == _MARK
+            self.event_frames[block.sequence] = None if is_mark else block.first_frame
             self.last_event = block.sequence if is_end(block) else self.last_event
         elif block.stream == Stream.DOCUMENTS:
             self._add_receipt(block)

@@ -15,6 +15,7 @@ from .holdings import RunHoldings
 # Between a run's last frame on the card and the board's next boot lie what it had not written (a
 # second, and a busy card's half), the watchdog's 4 s or the pause after a crash, and the boot ROM.
 _LONGEST_RESTART_S = 6.0
+_LONGEST_BOOT_US = 60_000_000
 _PROMPT_RESTARTS = ("watchdog", "crash")
 
 
@@ -123,7 +124,8 @@ class _Placer:
             frames, bound = clock.frames_in((start_us - clock.board_us) * 1000, doubt_us * 1000)
             return _Range.around(clock.frame + frames - before.frames, bound)
         cause = new.board.get("reset_cause")
-        if cause not in ("power", *_PROMPT_RESTARTS):  # its ticks run on through a soft reset
+        # Ticks run on through a soft reset, and need not start from 0 on every kind of board.
+        if cause not in ("power", *_PROMPT_RESTARTS) or start_us > _LONGEST_BOOT_US:
             return _Range(0, math.inf)
         frames, bound = clock.frames_in(start_us * 1000, doubt_us * 1000)
         was_cut = before.held.last_event is None and new.run == (old.run + 1) & 0xFFFF

@@ -22,6 +22,7 @@ from .index import RunKey
 _FRAMING_BYTES = HEADER_BYTES + CRC_BYTES
 _HEADER = struct.Struct("<3sBH")
 _TIME = struct.Struct("<48xQ")
+_LARGE_CHUNK_BYTES = 1 << 18
 _PADDING_KIND = 0xFF
 _RUN_KEY = struct.Struct("<QIH")
 # The header and the fields up to `coding` as they lie, then `first_frame` and `frames`.
@@ -101,7 +102,8 @@ class Cursor:
             return True
         if self.offset + count > self.size:
             return False
-        kept = self._data[at:] if at >= 0 else b""
+        # Reading a little again is quicker than joining it to a large chunk.
+        kept = self._data[at:] if at >= 0 and self._chunk_bytes < _LARGE_CHUNK_BYTES else b""
         start = self.offset + len(kept)
         wanted = min(max(self._chunk_bytes, count - len(kept)), self.size - start)
         self._data, self._data_offset = kept + self.read(start, wanted), self.offset

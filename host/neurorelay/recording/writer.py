@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 from typing import Self
 
@@ -28,6 +29,7 @@ RESERVE_BYTES = 2 << 20
 SYNC_INTERVAL_S = 1.0
 _SPACE_CHECK_BYTES = RESERVE_BYTES // 8
 _REPEAT_BYTES = 1 << 20
+_WRITE_BEHIND_BYTES = 4 << 20
 _UNDESCRIBED = "only blocks of a run that has been described can be appended"
 _FULL = {errno.ENOSPC, errno.EFBIG, getattr(errno, "EDQUOT", errno.ENOSPC)}
 
@@ -70,6 +72,11 @@ def _sync_folder(folder: Path) -> None:
             os.close(descriptor)
 
 
+@lru_cache(maxsize=4)  # a description is repeated every MiB, and construct is slow
+def _payloads(topic: str, text: str) -> tuple[bytes, ...]:
+    return tuple(documents.split(topic, text))
+
+
 class _OpenFile:
     """A log file that always ends on a whole packet."""
 
@@ -82,6 +89,7 @@ class _OpenFile:
         self.first_described: dict[RunKey, int] = {}
         self.describe_at: dict[RunKey, int] = {}
         """The size at which each run's description is next due."""
+        self._handed = 0
         self._file = self.path.open("xb", buffering=0)
 
     def write(self, raw: bytes, block: Block, later_us: list[int]) -> None:
@@ -100,6 +108,16 @@ class _OpenFile:
             raise
         self.index.add_series(block, self.size, len(raw) // (1 + len(later_us)), later_us)
         self.size += len(raw)
+        if (
+            later_us
+            and hasattr(os, "posix_fadvise")
+            and self.size > self._handed + _WRITE_BEHIND_BYTES
+        ):
+            # Linux starts writing at this hint, so the disk works while the next bytes are checked.
+            with suppress(OSError):
+                span = (self._handed, self.size - self._handed)
+                os.posix_fadvise(self._file.fileno(), *span, os.POSIX_FADV_DONTNEED)
+            self._handed = self.size
 
     def sync(self) -> None:
         os.fsync(self._file.fileno())
@@ -375,7 +393,7 @@ class LogWriter:
         file.describe_at[key] = file.size + min(3 * since_first + 1, longest_wait)
 
     def _write_document(self, file: _OpenFile, key: RunKey, topic: str, text: str) -> None:
-        for payload in documents.split(topic, text):
+        for payload in _payloads(topic, text):
             # Clear of the numbers that earlier writers used, without reading them all.
             sequence = (self._first_number << 32) + self._document_blocks[key]
             block = Block(*key, Stream.DOCUMENTS, 0, sequence, 0, 0, 0, payload)
