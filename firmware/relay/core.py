@@ -13,7 +13,7 @@ from .commands import Commands
 from .ledger import HISTORY_BYTES, KEPT_MOMENTS, Ledger
 from .moments import Moments
 from .run import Run
-from .tap import Tap
+from .tap import Tap, block_bytes
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -116,6 +116,8 @@ class Relay:
         self.run = self.stored_tap = None
         for channel in self.channels:
             channel.tap = channel.backfill = None
+            if len(channel.own_buffer) < block_bytes(self.setup):
+                self.service("preview")  # which keeps memory for a host that joins on that link
         self._ring_bytes = len(self.board.capture.ring)
         for service in self.services.values():
             service.prepare_run()

@@ -14,6 +14,7 @@ from . import preview_loops as loops
 from .checks import Refusal
 from .codec import CRC_BYTES, HEADER_BYTES, PAYLOAD_OFFSET
 from .ring import frame_words
+from .tap import block_bytes
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 
 _STREAM_AT = const(22)  # in a block's packet; the coding follows
 _MAX_BITS = const(16)
+_SPARE_WORK_BYTES = const(4608)  # for the widest filter, and what a radio carries in a block
 
 
 class Coder:
@@ -58,7 +60,7 @@ class Coder:
         packet_bytes = self._unary_at + (channels * count * 3 >> 3) + 1 + CRC_BYTES
         self._sizes = (4 * (frames + 4 * reach), 4 * count if reach else 0, packet_bytes)
         self.work_bytes = sum(self._sizes)
-        self.block_bytes = PAYLOAD_OFFSET + frames * self._frame_bytes + CRC_BYTES
+        self.block_bytes = block_bytes(setup)
 
     def use(self, memory: memoryview, recording: int) -> None:
         """Code this recording's blocks from now on, in `work_bytes` of word-aligned memory."""
@@ -136,17 +138,23 @@ class Service(service.Service):
 
     def prepare_run(self) -> None:
         self._memory.clear()
+        setup = self.relay.setup
+        assert setup
         for channel in self.relay.channels:
             coder = channel.recode
-            if isinstance(coder, Coder) and coder.setup is self.relay.setup:
+            if isinstance(coder, Coder) and coder.setup is setup:
                 self._memory[channel] = self.relay.borrow(_needed_bytes(coder, channel))
-            else:
-                _turn_off(channel)
+                continue
+            _turn_off(channel)
+            if len(channel.own_buffer) < block_bytes(setup):
+                # A host that joins on this link can only have a preview, so keep room for one.
+                work_bytes = _SPARE_WORK_BYTES + 6 * setup.block_frames
+                self._memory[channel] = self.relay.borrow(block_bytes(setup) + work_bytes)
 
     def begin_run(self) -> None:
         for channel in self._memory:
-            assert isinstance(channel.recode, Coder)
-            self._turn_on(channel.recode, channel)
+            if isinstance(channel.recode, Coder):
+                self._turn_on(channel.recode, channel)
 
     def _set(self, table: codec_preview.SetPreview, channel: "Channel") -> None:
         run = self.relay.run
@@ -165,7 +173,7 @@ class Service(service.Service):
         channel.recode = coder
 
     def _find_memory(self, size: int, channel: "Channel") -> None:
-        """A run that began without this preview has the whole ring, which leaves the heap."""
+        """The ring cannot lend more to a run that is under way, which leaves the heap."""
         if len(self._memory.get(channel, b"")) < size:
             gc.collect()
             try:
@@ -186,7 +194,9 @@ def _needed_bytes(coder: Coder, channel: "Channel") -> int:
 
 
 def _turn_off(channel: "Channel") -> None:
-    channel.recode = channel.backfill = None
+    if channel.buffer is not channel.own_buffer:  # which this run's blocks would overflow
+        channel.tap = channel.backfill = None
+    channel.recode = None
     channel.buffer = channel.own_buffer
 
 

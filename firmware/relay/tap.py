@@ -4,11 +4,17 @@ from struct import pack_into
 
 from . import codec, wire
 from .ledger import DATA, END
+from .ring import frame_words
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from .hardware import Buffer
     from .run import Run
+
+
+def block_bytes(setup: codec.SetCapture) -> int:
+    """The packet of a full data block."""
+    return codec.PAYLOAD_OFFSET + 4 * frame_words(setup) * setup.block_frames + codec.CRC_BYTES
 
 
 def make_block(

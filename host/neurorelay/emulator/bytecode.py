@@ -3,11 +3,14 @@
 import contextlib
 import hashlib
 import os
+import platform
 import subprocess
 from pathlib import Path
 
 from .._cache import cache_folder
 from .._firmware import firmware_folder
+
+_IS_X64 = (platform.system(), platform.machine()) == ("Linux", "x86_64")
 
 
 def install(folder: Path) -> Path:
@@ -17,8 +20,8 @@ def install(folder: Path) -> Path:
         name, text = source.relative_to(firmware), source.read_bytes()
         target = folder / name
         target.parent.mkdir(parents=True, exist_ok=True)
-        # Machine code is left to the interpreter, which knows this computer's processor.
-        portable = name.name != "main.py" and b"@micropython." not in text
+        # Machine code for any other processor is left to the interpreter.
+        portable = name.name != "main.py" and (_IS_X64 or b"@micropython." not in text)
         if not (portable and _compile(source, name, text, target.with_suffix(".mpy"))):
             target.write_bytes(text)
     return folder / "main.py"
@@ -31,7 +34,7 @@ def _compile(source: Path, name: Path, text: bytes, target: Path) -> bool:
         return bool(target.write_bytes(cached.read_bytes()))
     import mpy_cross
 
-    arguments = ("-s", name.as_posix(), "-o", str(target), str(source))
+    arguments = ["-march=x64"] * _IS_X64 + ["-s", name.as_posix(), "-o", str(target), str(source)]
     if mpy_cross.run(*arguments, stderr=subprocess.DEVNULL).wait():
         return False  # the interpreter will say what is wrong with it, if it is ever imported
     with contextlib.suppress(OSError):
