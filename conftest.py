@@ -179,3 +179,10 @@ def rp2040():
 @pytest.fixture(scope="session")
 def rp2040w():
     return _rp2040_tools("pico_w")
+
+
+@pytest.fixture(scope="session")
+def ble_vectors(fixtures):
+    document = json.loads((fixtures / "ble-v1.json").read_text())
+    del document["version"], document["about"]
+    return {name: bytes.fromhex(value) for name, value in document.items()}

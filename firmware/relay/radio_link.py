@@ -61,7 +61,7 @@ class RadioLink:
             elif self._state:
                 self._receive()
                 self._keep_time()
-        except OSError:
+        except (OSError, MemoryError):
             self._drop()
         count = min(len(buffer), len(self._unread))
         if count:

@@ -65,7 +65,7 @@ class Board:
     max_bit_rate_hz = 4000000
     storage = "/"
 
-    def __init__(self, name: str, ring: bytearray) -> None:
+    def __init__(self, name: str, ring: bytearray, is_paired: bool = False) -> None:
         if machine.freq() != _SYSTEM_HZ:
             machine.freq(_SYSTEM_HZ)
         self.name = name
@@ -92,6 +92,11 @@ class Board:
         self.next_edge = self._inputs.next_edge
         self.capture = Capture(ring, self._pins)
         self.link = _Usb()
+        # Not where its LED has shown it dead: each failed start keeps a PIO machine for good.
+        if is_paired and self._led:
+            from .pico_radio import power_up
+
+            power_up()
         self._watchdog = pico_restart.arm_watchdog()
 
     def transfer(self, clock_hz: int, mode: int, send: bytes, wait_us: int) -> bytes:
@@ -181,11 +186,7 @@ def serve(name: str, ring: bytearray, is_paired: bool = False) -> None:
     try:
         from ..core import Relay
 
-        if is_paired:
-            from .pico_radio import power_up
-
-            power_up()
-        board = Board(name, ring)
+        board = Board(name, ring, is_paired)
     except Exception as error:
         pico_restart.note_crash(error)
         raise  # starting again would not help, and the prompt lets `flash` repair it

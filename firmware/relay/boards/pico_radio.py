@@ -14,9 +14,7 @@ def power_up() -> None:
     try:
         import bluetooth
 
-        led = machine.Pin("LED", machine.Pin.OUT, value=1)  # on the radio chip: a quick test of it
-        if led.value():
-            bluetooth.BLE().active(True)
+        bluetooth.BLE().active(True)
     except Exception:
         pass  # `Radio.bluetooth` tells
 
