@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from neurorelay_protocol.messages import MAX_TRIGGER_US, State, Stream
 
 from ._acquisition import Acquisition
-from ._card import CardLog
+from ._card import CardLog, set_autostart
 from ._connection import Connection
 from ._device import Device, read_power
 from ._errors import BoardError, SettingError
@@ -224,6 +224,18 @@ class Board:
             recorder = Recorder(self._connection, acquisition, writer, stored, progress)
             recorder.run(self._device, self._marks)
         return Recording(path)
+
+    def autostart(
+        self, duration: Duration | None = None, *, config: PathLike | None = None
+    ) -> None:
+        """Have the board record to its card, with the present settings, whenever it starts."""
+        limit = self._acquisition(duration).sample_limit
+        stored: dict[str, Any] = {}
+        if config is not None:
+            from .recording.config import load_config
+
+            stored = load_config(config).stored()
+        set_autostart(self._connection, stored, limit)
 
     def trigger(self, width: Duration = "1ms") -> None:
         """Give one pulse on the trigger output, from any thread. A recording keeps it."""

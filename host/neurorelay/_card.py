@@ -17,16 +17,18 @@ from neurorelay_protocol import messages, packets
 from neurorelay_protocol.messages import CardState, DocumentPart
 
 from ._connection import Connection, Feature
-from ._errors import BoardError, NeurorelayWarning
+from ._errors import BoardError, BoardTimeoutError, NeurorelayWarning, SettingError
 from ._session import Pong, Refusal, Session
 from ._version import __version__
+from .emulator.options import emulated_board
+from .links import clock_for, only_attached_board
 
 SETUP_TOPIC = "setup"
 SETUP_FORMAT = 1
 _PART_BYTES = 480  # the board has to find heap for each, while it captures
 _READ_BYTES = 2048
 _END_PATIENCE_S = 600.0
-_CLOSING_PATIENCE_S = 5.0
+_PATIENCE_S = 10.0
 _ASK_EVERY_US = 2_000_000
 _ENTRY = struct.Struct("<II")
 
@@ -51,6 +53,22 @@ class CardStatus:
     skipped_frames: int
     """Of the present or last run: overwritten before the card could take them."""
     autostart: bool
+
+
+@contextlib.contextmanager
+def open_session(address: str | None) -> Iterator[Session]:
+    """For what needs no chip."""
+    if emulated_board(address):
+        raise SettingError(
+            "a new emulated board has nothing on its card; give the address that "
+            "`neurorelay emulate --card IMAGE` prints"
+        )
+    address = address or only_attached_board()
+    with (
+        contextlib.closing(clock_for(address)) as clock,
+        contextlib.closing(Session(address, clock, _PATIENCE_S)) as session,
+    ):
+        yield session
 
 
 def card_status(session: Session) -> CardStatus:
@@ -102,10 +120,22 @@ def set_autostart(connection: Connection, config: dict[str, Any], limit: int | N
     connection.set_up()
     _send_plan(connection, config, limit)
     connection.session.act("set_autostart", enabled=1)
+    if trouble := _TROUBLE.get(connection.session.query("get_card").state):
+        _warn(f"{trouble[0]}, and without one nothing will be recorded; {trouble[1]}")
 
 
 def clear_autostart(session: Session) -> None:
     session.act("set_autostart", enabled=0)
+
+
+def stop_logging(session: Session) -> None:
+    """Returns once the file is closed."""
+    session.act("stop")
+    deadline_s = time.monotonic() + _PATIENCE_S
+    while session.status().status.state == messages.State.CAPTURING:
+        if time.monotonic() > deadline_s:
+            raise BoardTimeoutError("the board does not stop capturing; reset it")
+        time.sleep(0.01)
 
 
 class CardLog(Feature):
@@ -157,7 +187,7 @@ class CardLog(Feature):
 
     def _wait_for_closing(self) -> None:
         """The link may have the last block before the card does, and the power may go next."""
-        deadline_s = time.monotonic() + _CLOSING_PATIENCE_S
+        deadline_s = time.monotonic() + _PATIENCE_S
         while self._check().holds_run and time.monotonic() < deadline_s:
             time.sleep(0.01)
 

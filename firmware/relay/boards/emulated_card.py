@@ -36,6 +36,9 @@ class CardBus:
     def select(self, level: int) -> None:
         self._emulator.call(CARD, SELECT, level)
 
+    def put_first(self, first: bool) -> None:
+        """This board's link never waits."""
+
     def pause(self, duration_us: int) -> None:
         self._emulator.call(CARD, PAUSE, duration_us)
 

@@ -64,7 +64,7 @@ class Service(service.Service):
 
     def arm(self, name: str, recording: int, run: int, size: int, resumed: bool = False) -> None:
         """Make the first file now, while no sample waits."""
-        self._disarm()
+        self.disarm()
         self._plan_name, self._file_bytes, self._resumed = name, size or _FILE_BYTES, resumed
         try:
             self._open_log()
@@ -83,8 +83,12 @@ class Service(service.Service):
         assert relay.run
         ledger = relay.run.ledger
         self._failures = self._skipped = self._due_us = 0
-        if self._armed != (ledger.recording, ledger.run):
-            self._disarm()
+        logs = self._armed == (ledger.recording, ledger.run)
+        if self._bus:
+            self._bus.put_first(logs)
+        if not logs:
+            self.disarm()
+            plan.remove(relay.board, plan.UNFINISHED)
             return
         self._armed = None
         self._tap = relay.stored_tap = relay.open_tap(True)
@@ -158,6 +162,8 @@ class Service(service.Service):
         # At rest a card may have been swapped, and FatFs would write the old one's table to it.
         if self._volume and not self._log and not self._volume.card.is_same():
             self._volume = None
+        if not self._bus:
+            raise CardError(card.CARD_MISSING)
         if not self._volume:
             self._volume = Volume(self.relay, self._bus)
         return self._volume
@@ -167,7 +173,7 @@ class Service(service.Service):
         self._log = Log(volume, self.relay.board, self._plan_name, self._file_bytes, self._resumed)
         self._due_us = 0
 
-    def _disarm(self) -> None:
+    def disarm(self) -> None:
         """A file was made for a run that never came."""
         log, self._log, self._armed = self._log, None, None
         try:

@@ -1,4 +1,4 @@
-"""Starts a run at boot: the one that a reset cut short, or else a new one if the board is set to."""
+"""Starts a run at boot: the one that a reset cut short, or a new one if the board is set to."""
 
 import os
 
@@ -13,6 +13,8 @@ if TYPE_CHECKING:
 
 def start(service: "Service") -> None:
     board = service.relay.board
+    if not board.powered:
+        return  # the battery is low, and what is unfinished waits for a better one
     try:
         if plan.exists(board, plan.UNFINISHED):
             _resume(service)
@@ -24,6 +26,7 @@ def start(service: "Service") -> None:
     except (Refusal, OSError, ValueError):
         pass  # no card or no chip: a host finds the board at rest, and is told which when it asks
     if not service.relay.run:
+        service.disarm()
         plan.remove(board, plan.UNFINISHED)
 
 

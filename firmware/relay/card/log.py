@@ -56,7 +56,7 @@ class Log:
 
     def abandon(self) -> None:
         """Close the file if the card still allows it, so that the collector need not."""
-        try:  # noqa: SIM105
+        try:
             self._file.close()
             self.volume.card.settle()
         except (CardError, OSError):

@@ -89,6 +89,7 @@ class Card:
         self, move: "Callable[[int, memoryview], bool]", sector: int, buffer: memoryview
     ) -> int:
         """Nothing is raised through FatFs, which would be left half-way."""
+        buffer = memoryview(buffer)  # older MicroPython passes a bytearray, whose slices are copies
         at = failures = 0
         try:
             while at < len(buffer) and not self.fault:

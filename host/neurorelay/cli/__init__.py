@@ -9,12 +9,14 @@ import typer
 
 from .._errors import NeurorelayError, NeurorelayWarning
 from .._version import __version__
-from . import boards, capture, files, offload, pairing
+from . import boards, capture, card, files, offload, pairing
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 for command in (capture.record, capture.emulate, files.info, files.verify, files.export):
     app.command()(command)
 app.command()(offload.offload)
+app.command()(card.card)
+app.command()(card.autostart)
 app.command("list")(boards.list_)
 app.command()(boards.flash)
 app.command()(pairing.pair)

@@ -75,6 +75,8 @@ class SdCard:
         """The next answers, as far as they cannot depend on what is sent meanwhile."""
         if self._selected and self._incoming is not None:
             return b"\xff" * (SECTOR_BYTES + 2 - len(self._incoming))
+        if self._command:
+            return b"\xff" * (6 - len(self._command))
         return bytes(self._output) if self._selected else b""
 
     def exchange(self, sent: bytes, now_s: float) -> bytes:

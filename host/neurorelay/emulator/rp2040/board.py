@@ -25,7 +25,7 @@ _CAPTURE_MACHINE = (0, 0)  # PIO0's state machine 0
 class Rp2040Board:
     def __init__(self, world: World, options: Options, tools: Tools, flash: bytes) -> None:
         self._world = world
-        self._wiring = Wiring(IMAGES[options.board], options.rig.pins)
+        self._wiring = Wiring(IMAGES[options.board], options.pins)
         self._waveform = Waveform(self._wiring, options.rig.pulse_width_scale)
         self._speed = options.speed_factor
         self._processor = Processor(tools, flash, self._wiring)
@@ -81,7 +81,7 @@ class Rp2040Board:
             self._take(self._processor.run(until, self._waveform.take(until_s), *self._gather()))
         else:
             self._move_to(until)
-        flat_out = math.isinf(self._speed) and world.recording and world.port.connected
+        flat_out = math.isinf(self._speed) and world.recording and world.in_use
         if not flat_out:
             self._due_real_s += world.clock.real_s(self._now_s - start_s)
         world.advance(self._now_s)
@@ -106,6 +106,8 @@ class Rp2040Board:
         stimulus = replace(
             self._stimulus,
             inputs=self._wiring.mask(*high),
+            adc=self._wiring.adc_counts(world.battery.volts(self._now_s)),
+            foreseen=world.card.foreseen().hex() if world.card else "",
             open=port.connected,
             reading=port.connected and self._now_s >= port.stalled_until_s,
         )
@@ -136,6 +138,10 @@ class Rp2040Board:
             self._circuit.set_pins(time_s, *details)
         elif kind == "spi":
             self._stimulus.spi.append((details[0], self._circuit.exchange(*details)))
+        elif kind == "card":
+            self._stimulus.spi.append((details[0], self._circuit.ask_card(time_s, *details[1:])))
+        elif kind == "card bytes" and world.card:
+            world.card.exchange(bytes.fromhex(details[0]), time_s)
         elif kind == "reset":
             world.port.unplug(time_s)
             self._processor.reset(self._now, keeps_power=True)

@@ -25,6 +25,10 @@ class Circuit:
             if self._sent:
                 self._world.chip.deselect(self._sent)
             self._sent = b""
+        if pin := changed & self._wiring.mask("power"):
+            self._world.power_chip(bool(levels & pin), time_s)
+        if self._world.card and (pin := changed & self._wiring.mask("card_cs")):
+            self._world.card.select(not levels & pin)
         for name in _PROBED:
             if pin := changed & self._wiring.mask(name):
                 self._world.observations.add(name, time_s, level=int(bool(levels & pin)))
@@ -38,6 +42,13 @@ class Circuit:
         answer = chip.reply(self._sent)
         self._sent += bytes([word & 0xFF])
         return answer if spi_pins & wiring.mask("miso") else 0
+
+    def ask_card(self, time_s: float, word: int, mode: int, spi_pins: int, hz: float) -> int:
+        card, wiring = self._world.card, self._wiring
+        if not card or mode or wiring.mask("card_sck", "card_mosi", "card_miso") & ~spi_pins:
+            return 0xFF
+        card.clock_hz = hz
+        return card.exchange(bytes([word & 0xFF]), time_s)[0]
 
     def measure_clock(self, report: Report) -> None:
         """Over several periods, since a fractional divider makes single ones uneven."""

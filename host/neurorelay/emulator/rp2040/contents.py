@@ -13,6 +13,7 @@ from pathlib import Path
 
 from ..._cache import cache_folder
 from ..._firmware import firmware_folder
+from ...flash.pins import PINS_FILE, encode_pins
 from ...flash.uf2 import read_uf2
 from ..options import Options
 from ..world import World
@@ -28,6 +29,8 @@ def flash_contents(options: Options, tools: Tools) -> bytes:
     if options.blank:
         return blank
     files = {name: text.encode() for name, text in options.rig.files.items()}
+    if options.pins != options.rig.pins:
+        files.setdefault(PINS_FILE, encode_pins(options.pins))
     return _installed(options, tools, blank, files)
 
 

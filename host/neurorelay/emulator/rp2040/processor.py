@@ -29,6 +29,10 @@ class Stimulus:
     """The digital inputs' levels, a bit a GPIO."""
     spi: list[tuple[int, int]] = field(default_factory=list)
     """An SPI block, and the answer to the word that it has begun to send."""
+    adc: list[int] = field(default_factory=list)
+    """What each of the converter's channels reads, from 0."""
+    foreseen: str = ""
+    """The card's next answers, in hex."""
     rest: bool = False
     """Forget the edges that have not come yet."""
     hang: bool = False
@@ -57,8 +61,9 @@ class Processor:
         stream, inputs = wiring.mask("data", "clock", "sync"), wiring.mask("input_0", "input_1")
         pins = {"stream": stream, "inputs": inputs, "driven": stream | inputs}
         pins |= {
-            "watched": wiring.mask("cs", "trigger", "led"),
+            "watched": wiring.mask("cs", "card_cs", "power", "trigger", "led"),
             "counted": wiring.mask("clock_out"),
+            "card": wiring.card_block,
         }
         self._node = Child([tools.node, str(_MAIN), str(tools.library)])
         try:

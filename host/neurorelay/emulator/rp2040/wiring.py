@@ -15,6 +15,13 @@ class Wiring:
         except ValueError as error:
             raise SettingError(str(error)) from None
         self.spi_block: int = table["spi_block"](self._gpio["sck"])
+        self.card_block = 1 - self.spi_block if self.mask("card_cs") else -1
+        self._full_scale_mv: int = table["full_scale_mv"](self._gpio["battery"])
+
+    def adc_counts(self, battery_volts: float) -> list[int]:
+        """What the converter's channels read."""
+        counts = min(4095, round(battery_volts * 1000 / self._full_scale_mv * 4096))
+        return [counts * (gpio == self._gpio["battery"]) for gpio in range(26, 30)]
 
     def mask(self, *names: str) -> int:
         """A bit for each of these pins that is on a GPIO."""

@@ -37,8 +37,11 @@ export class Machine {
     this.replacePioAndDma(board.wiring);
     this.attachFlash(board.uniqueId);
     this.answerSpi = [0, 1].map((block) =>
-      attachSpi(mcu, block, (word, mode) => this.interrupt('spi', block, word, mode, this.pins.spi)),
+      attachSpi(mcu, block, (word, mode, hz) => this.transmit(block, word, mode, hz)),
     );
+    this.cardBlock = board.wiring.card;
+    this.foreseen = []; // the card's next answers, last first
+    this.toCard = [];
     startTimerNearItsWrap(mcu);
     addMissingRegisters(mcu);
     mcu.peripherals[WATCHDOG].onWatchdogTrigger = () => this.interrupt('reset');
@@ -83,7 +86,21 @@ export class Machine {
     this.cpu.limit = 0;
   }
 
+  // Asking the card about every byte would be too slow, so it tells its answers ahead where it can.
+  transmit(block, word, mode, hz) {
+    if (block !== this.cardBlock) return this.interrupt('spi', block, word, mode, this.pins.spi);
+    if (!this.foreseen.length) return this.interrupt('card', block, word, mode, this.pins.spi, hz);
+    this.toCard.push(word);
+    return this.answerSpi[block](this.foreseen.pop());
+  }
+
+  reportCardBytes() {
+    if (!this.toCard.length) return;
+    this.events.push([this.clock.now, 'card bytes', Buffer.from(this.toCard.splice(0)).toString('hex')]);
+  }
+
   report(...event) {
+    this.reportCardBytes();
     this.events.push([this.clock.now, ...event]);
   }
 

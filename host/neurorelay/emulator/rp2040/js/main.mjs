@@ -28,15 +28,18 @@ const requests = {
 
   flash: () => [{}, machine.flash],
 
-  run({ until, edges, rest, inputs, spi, hang, open, reading }, bytes) {
+  run({ until, edges, rest, inputs, adc, spi, foreseen, hang, open, reading }, bytes) {
     const { pins, usb, waveform } = machine;
     if (rest) waveform.rest();
     if (hang) machine.hang();
     waveform.extend(bytes, edges);
     pins.setOutside(board.wiring.inputs, inputs);
+    Object.assign(machine.mcu.adc.channelValues, adc);
     for (const [block, word] of spi) machine.answerSpi[block](word);
     usb.update(open, reading, bytes.subarray(EDGE_BYTES * edges));
+    machine.foreseen = [...Buffer.from(foreseen, 'hex').reverse()];
     machine.run(until);
+    machine.reportCardBytes();
     const report = {
       now: machine.clock.now,
       events: machine.events.splice(0),

@@ -36,7 +36,8 @@ export function attachSpi(mcu, block, onWord) {
   let answer = 0;
   const arrival = mcu.clock.createAlarm(() => spi.completeTransmit(answer));
   // Not rp2040js's spiMode, which has modes 2 and 3 the wrong way round.
-  spi.onTransmit = (word) => onWord(word, ((spi.control0 >> 5) & 2) | ((spi.control0 >> 7) & 1));
+  spi.onTransmit = (word) =>
+    onWord(word, ((spi.control0 >> 5) & 2) | ((spi.control0 >> 7) & 1), spi.clockFrequency);
   return (word) => {
     answer = word;
     arrival.schedule((1e9 * spi.dataBits) / (spi.clockFrequency || mcu.clkPeri));

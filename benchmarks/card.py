@@ -1,0 +1,82 @@
+"""Logging to a card that has busy spells, on the emulated RP2040, while streaming over USB too.
+
+python benchmarks/card.py [--seconds 3]             the two targets, and what else each board bears
+python benchmarks/card.py --case rp2040w,2000000,250     one board, bit rate and spell in ms
+"""
+
+import argparse
+import contextlib
+import json
+import sys
+import tempfile
+from pathlib import Path
+
+import neurorelay
+from neurorelay._card import card_status
+from neurorelay.emulator.launcher import LaunchedEmulator
+from neurorelay.emulator.options import Options, Rig
+
+_EVERY_S = 1.5
+_CASES = (
+    "rp2040,erec64,500",
+    "rp2040w,erec64,500",
+    "rp2040,3200000,250",
+    "rp2040w,3200000,250",
+    "rp2040w,2400000,250",
+)
+
+
+def busy_share(observations: Path) -> float:
+    """Up to the first spell, during which the firmware polls."""
+    seen = [json.loads(line) for line in observations.read_text().splitlines()]
+    begin_s = next(each["time_s"] for each in seen if each["kind"] == "begin")
+    first, *_, last = (
+        each for each in seen if each["kind"] == "cycles" and 0.1 < each["time_s"] - begin_s < 0.5
+    )
+    busy, asleep = (last[key] - first[key] for key in ("busy", "asleep"))
+    return float(busy / (busy + asleep))
+
+
+def measure(case: str, seconds: float, folder: Path) -> str:
+    board, stream, spell_ms = case.split(",")
+    chip, settings = stream, {}
+    if stream.isdecimal():
+        chip = "pattern"
+        settings = {"line_code": "clocked", "bit_rate_hz": stream, "pattern": "random"}
+    options = Options(
+        chip,
+        speed="max",
+        board=board,
+        faults=(f"busy@0.5s,for={spell_ms}ms,every={_EVERY_S}s",),
+        card="",
+        rig=Rig(observations=str(folder / "observations")),
+    )
+    with (
+        contextlib.closing(LaunchedEmulator(options)) as emulator,
+        neurorelay.connect(emulator.address, chip=chip, settings=settings) as connected,
+    ):
+        recording = connected.record(folder / "live", seconds, card=True)
+        status, card = connected.status(), card_status(connected._connection.session)
+    return (
+        f"{status['board']}, ring {status['ring_bytes'] // 1024} kB, {stream}, {spell_ms} ms: "
+        f"of {recording.samples} frames the card lacks {card.skipped_frames}, "
+        f"the link {status['lost_frames']['overrun']} at first and {recording.lost_samples} in the "
+        f"end; CPU {busy_share(folder / 'observations'):.0%} busy between spells"
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seconds", type=float, default=3)
+    parser.add_argument("--case", action="append")
+    arguments = parser.parse_args()
+    for case in arguments.case or _CASES:
+        with tempfile.TemporaryDirectory() as folder:
+            print(measure(case, arguments.seconds, Path(folder)), flush=True)
+
+
+if __name__ == "__main__":
+    try:
+        main()
+    except neurorelay.NeurorelayError as error:
+        sys.exit(str(error))
