@@ -120,8 +120,9 @@ def radio(shared: Path, scratch: Path) -> None:
 
 
 def rp2040(shared: Path, scratch: Path) -> None:
-    cases: dict[str, tuple[int, dict | None]] = {
-        "no preview": (16, None),
+    """The coder's cycles are what further channels add to one."""
+    cases: dict[str, tuple[int, dict]] = {
+        "1 channel": (1, {}),
         "16 channels": (16, {}),
         "64 channels, decimated by 8": (64, {"decimate": 8}),
     }
@@ -142,8 +143,8 @@ def rp2040(shared: Path, scratch: Path) -> None:
         if reference is None:
             reference = share
         else:
-            cycles = (share - reference) * _CYCLES_PER_S / (channels * _RATE_HZ)
-            line += f"; {cycles:.0f} more cycles for each of the chip's samples"
+            cycles = (share - reference) * _CYCLES_PER_S / ((channels - 1) * _RATE_HZ)
+            line += f"; {cycles:.0f} cycles for each of the chip's samples"
         print(line)
 
 
