@@ -161,6 +161,7 @@ class Service(service.Service):
     def _mount(self) -> Volume:
         # At rest a card may have been swapped, and FatFs would write the old one's table to it.
         if self._volume and not self._log and not self._volume.card.is_same():
+            self._volume.close_files()
             self._volume = None
         if not self._bus:
             raise CardError(card.CARD_MISSING)
@@ -190,10 +191,10 @@ class Service(service.Service):
             trouble = volume.card.fault or trouble
             if trouble != card.CARD_FULL:
                 volume.card.fault, self._volume = trouble, None
+            volume.close_files()
         if self._log:
             self._failures += 1
             self._broke_with = trouble
-            self._log.abandon()
         if not (self._tap and trouble == card.CARD_MISSING):  # it is still the removed one
             self._trouble = trouble
         self._log = self._armed = self.relay.stored_tap = None

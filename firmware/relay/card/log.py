@@ -54,14 +54,6 @@ class Log:
         self._file.close()
         self.volume.card.settle()
 
-    def abandon(self) -> None:
-        """Close the file if the card still allows it, so that the collector need not."""
-        try:
-            self._file.close()
-            self.volume.card.settle()
-        except (CardError, OSError):
-            pass
-
     def _open(self) -> None:
         if not self.volume.free_bytes():
             raise CardError(CARD_FULL)

@@ -33,6 +33,7 @@ class Card:
         self.fault = 0
         self.settled = True  # no write is open, so a read will not wait long
         self.pumps = True
+        self.failure = _EIO  # what FatFs is told after a fault
         self._relay = relay
         self._bus = bus
         self._byte = bytearray(1)
@@ -66,10 +67,11 @@ class Card:
     def is_same(self) -> bool:
         """A card that has been out of its slot does not answer until it is started again."""
         try:
-            return not self.fault and self._is_sound()
+            if not (self.fault or self._is_sound()):
+                self.fault = CARD_FAILING
         except CardError:
             self.fault = CARD_REMOVED
-            return False
+        return not self.fault
 
     def ioctl(self, operation: int, _argument: int) -> int:
         return 512 if operation == 5 else 0  # only formatting asks for more
@@ -82,7 +84,7 @@ class Card:
 
     def settle(self) -> None:
         """End the open write, after which the card answers for all of it."""
-        if not self.settled and not self._stop():
+        if not (self.settled or self.fault or self._stop()):
             raise CardError(CARD_FAILING)
 
     def _each(
@@ -102,7 +104,7 @@ class Card:
                         self.fault = CARD_FAILING
         except CardError as error:
             self.fault = error.args[0]
-        return _EIO if self.fault else 0
+        return self.failure if self.fault else 0
 
     def _read(self, sector: int, target: memoryview) -> bool:
         self.settle()
@@ -197,5 +199,5 @@ class Card:
             if waited_us > _PATIENCE_US:
                 raise CardError(CARD_FAILING)
             # Most waits are over sooner than a turn of the live streams would be.
-            if waited_us < 2000 or not self.pumps or relay.pump():
-                self._bus.pause(min(2000, 50 + (waited_us >> 2)))
+            has_more = waited_us > 2000 and self.pumps and not relay.pump()
+            self._bus.pause(50 if has_more else min(2000, 50 + (waited_us >> 2)))

@@ -29,6 +29,7 @@ class Volume:
             raise CardError(CARD_UNSUPPORTED)
         self.card = Card(relay, bus)
         self.card.start()
+        self._writer: FileIO | None = None
         self._reader: tuple[int, FileIO] | None = None
         try:
             self._fat: Any = os.VfsFat(self.card)
@@ -59,7 +60,8 @@ class Volume:
             self._fat.mkdir(_FOLDER)
         self.last += 1
         self.first = min(self.first, self.last)
-        return self.last, self._fat.open(_path(self.last), "xb")
+        self._writer = file = self._fat.open(_path(self.last), "xb")
+        return self.last, file
 
     def size(self, number: int) -> int:
         try:
@@ -82,12 +84,26 @@ class Volume:
         if reader:
             reader[1].close()
 
+    def close_files(self) -> None:
+        """Left to the collector, a file would call the driver from inside a collection."""
+        try:
+            self.forget_reader()
+            if self._writer:
+                self._writer.close()
+            self.card.settle()
+        except (CardError, OSError):
+            # FatFs lets go of a file only once it has been flushed, so let it think so.
+            self.card.fault, self.card.failure = self.card.fault or CARD_FAILING, 0
+            if self._writer:
+                self._writer.close()
+
     def erase(self, number: int) -> None:
         self.forget_reader()
         self._fat.stat(_path(number))
         marked = self._highest("DEL")
         if number == self.last != marked:  # an empty file keeps its number from being used again
-            self._fat.open(_path(number, "DEL"), "xb").close()
+            self._writer = file = self._fat.open(_path(number, "DEL"), "xb")
+            file.close()
             if marked:
                 self._fat.remove(_path(marked, "DEL"))
         self._fat.remove(_path(number))
