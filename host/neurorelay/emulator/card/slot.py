@@ -25,7 +25,8 @@ def answer(world: World, call: int, number: int, sent: bytes) -> bytes:
 
 def _pause(world: World, duration_s: float) -> None:
     """Unlike an idle board's rest, this is not cut short by a command that waits."""
-    if not world.port.has_input and world.probe:
+    is_called = world.port.has_input or (world.radio and world.radio.has_interrupt)
+    if not is_called and world.probe:
         world.wait(duration_s)
     elif world.clock.can_leap:
         world.clock.leap(duration_s)

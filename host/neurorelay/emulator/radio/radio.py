@@ -119,7 +119,7 @@ class Radio:
         """Let time pass, until the firmware has an interrupt."""
         clock = self._clock
         until_s = math.nextafter(clock.now_s + duration_s, math.inf)
-        while clock.now_s < until_s and not (self.board and self.board.events):
+        while clock.now_s < until_s and not self.has_interrupt:
             now_s = clock.now_s
             step_s = max(0.0, math.nextafter(min(until_s, self.next_s), math.inf) - now_s)
             if self.host_is_behind:
@@ -137,6 +137,10 @@ class Radio:
             else:
                 clock.flow()  # the host is to act, and takes real time over it
                 self.serve(min(step_s, _BEACON_S))
+
+    @property
+    def has_interrupt(self) -> bool:
+        return bool(self.board and self.board.events)
 
     @property
     def has_hosts(self) -> bool:
