@@ -56,10 +56,7 @@ class Relay:
         return self.services[group]
 
     def serve(self) -> None:
-        if self.board.has_battery:
-            self.service("device")  # which powers the chip unless the battery is low
-        else:
-            self.board.power(True)
+        self.service("device")  # which powers the chip, unless the battery is low
         if any(name in ("card.auto", "card.run") for name in os.listdir(self.board.storage)):
             self.service("card").boot()  # type: ignore[attr-defined]
         while True:

@@ -70,9 +70,10 @@ class Service(service.Service):
         was_low = self._low
         self._measure()
         closing = self._low and not was_low
-        if self._battery_mv and (closing or now_us >= self._reading_due_us):
-            self._reading_due_us = now_us + _REPEAT_US
-            self._log(now_us, codec.encode_battery_event(self._battery_mv, self._low))
+        if not closing and (now_us < self._reading_due_us or not self._battery_mv):
+            return _MEASURE_US
+        self._reading_due_us = now_us + _REPEAT_US
+        self._log(now_us, codec.encode_battery_event(self._battery_mv, self._low))
         if closing and relay.run:
             relay.run.stop()
         return 0

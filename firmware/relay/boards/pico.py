@@ -192,8 +192,10 @@ def serve(name: str, ring: bytearray, is_paired: bool = False) -> None:
         raise  # starting again would not help, and the prompt lets `flash` repair it
     try:
         relay = Relay(board)
+        relay.service("device")
         if is_paired:
             relay.service("radio")
+        gc.threshold(-1)  # type: ignore[attr-defined]  # main.py set it for the start
         gc.collect()
         relay.serve()
     except Exception as error:

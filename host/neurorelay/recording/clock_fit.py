@@ -113,7 +113,7 @@ class ClockFit:
         """Of pairs that share the board's boot and the host's steady clock."""
         time_us, sent_ns, received_ns, utc_ns = rows.T
         steady_s = (received_ns - received_ns[0]) * 1e-9
-        lead_s = _despiked((utc_ns - utc_ns[0]) * 1e-9 - steady_s)
+        lead_s = _despiked(steady_s, (utc_ns - utc_ns[0]) * 1e-9 - steady_s)
         jumps_s = _jumps(steady_s, lead_s)
         for at in np.flatnonzero(jumps_s):
             self.steps.append(Step(boot, int(time_us[at]), float(jumps_s[at])))
@@ -151,11 +151,12 @@ def _new_steady_clocks(rows: NDArray[np.int64]) -> NDArray[np.intp]:
     return 1 + np.flatnonzero((least_s > board_s + slack_s) | (most_s < board_s - slack_s))
 
 
-def _despiked(values: Floats) -> Floats:
+def _despiked(steady_s: Floats, lead_s: Floats) -> Floats:
     """A host that was held up between reading its two clocks has made no step."""
-    if len(values) > 2:
-        values[1:-1] = np.median([values[:-2], values[1:-1], values[2:]], axis=0)
-    return values
+    usual_s = lead_s.copy()
+    usual_s[1:-1] = np.median([lead_s[:-2], lead_s[1:-1], lead_s[2:]], axis=0)
+    sound = np.abs(lead_s - usual_s) <= _STEP_S
+    return np.where(sound, lead_s, np.interp(steady_s, steady_s[sound], lead_s[sound]))
 
 
 def _jumps(steady_s: Floats, lead_s: Floats) -> Floats:
