@@ -66,7 +66,10 @@ def test_a_whole_preview_is_the_data(smooth, tmp_path):
 
 def test_damage_to_a_whole_preview_becomes_a_gap(smooth, tmp_path):
     uv, options = smooth
-    with neurorelay.connect("emulated", **options) as board:
+    with (
+        neurorelay.connect("emulated", **options) as board,
+        pytest.warns(NeurorelayWarning, match="may fall behind.*32 or fewer"),
+    ):
         recording = board.record(tmp_path / "run", 1, preview={})
     file = recording.path / "000000.nrl"
     data = bytearray(file.read_bytes())
@@ -148,7 +151,9 @@ def test_turning_a_preview_off_sends_no_data_that_the_radio_has_no_room_for(smoo
 def test_a_host_gets_its_preview_from_a_board_that_resumed_by_itself(smooth, tmp_path):
     options = smooth[1] | {"card_image": tmp_path / "card.img"}
     with neurorelay.connect("emulated:ble", faults=["reset@1s"], **options) as board:
-        recording = board.record(tmp_path / "run", 8, card=True, preview={"decimate": 8})
+        recording = board.record(
+            tmp_path / "run", 8, card=True, preview={"channels": "0-31", "decimate": 8}
+        )
     preview = recording.preview
     assert "reset" in [gap.cause for gap in preview.gaps]
     missing = np.isnan(preview.read()[:, 0])

@@ -23,6 +23,7 @@ _BLOCK_S = 0.05
 _PACKET_BYTES = PAYLOAD_OFFSET + CRC_BYTES
 _EXPECTED_SHARE = 0.55  # of a sample's bits; benchmarks/preview.py has what real signals need
 _MAX_CHANNELS = 256  # so that the table fits in a command
+_EASY_SAMPLES_PER_S = 50_000  # at 1,000 cycles each, 40% of an RP2040
 _JUDGED_S = 3.0
 _GOODBYE_S = 1.0
 _NO_PREVIEW = dict.fromkeys(("at_once", "coding", "bits", "stride", "signed", "decimation"), 0)
@@ -51,6 +52,14 @@ def choose(
         raise SettingError(
             "this preview leaves out some of the samples, and nothing would keep them; add --card, "
             "or record fewer channels with --set channels=..."
+        )
+    if len(shape.columns) > _easy_channels(chip):
+        warnings.warn(
+            f"coding {len(shape.columns)} channels at {chip.rate_hz:g} S/s takes much of an "
+            "RP2040's time, so it may fall behind and lose samples, on the card too; preview "
+            f"{_easy_channels(chip)} or fewer",
+            NeurorelayWarning,
+            stacklevel=4,
         )
     return shape
 
@@ -221,6 +230,11 @@ def _parse(chip: Chip, bits: int, wanted: Mapping[str, object]) -> Shape:
     return Shape(bits, values["decimate"], tuple(map(chip.channels.index, values["channels"])))
 
 
+def _easy_channels(chip: Chip) -> int:
+    """Decimation does not help here: the filter reads every sample."""
+    return max(1, int(_EASY_SAMPLES_PER_S / chip.rate_hz))
+
+
 def _is_whole(chip: Chip, shape: Shape) -> bool:
     return shape.decimation == 1 and len(shape.columns) == len(chip.channels)
 
@@ -238,7 +252,8 @@ def _payload_bytes(shape: Shape, frames: int, share: float) -> float:
 
 
 def _remedy(chip: Chip, shape: Shape, budget: float) -> str:
-    """Settings that are expected to fit: fewer of its channels, or all of them more slowly."""
+    """Settings that are expected to fit: fewer of its channels, or more of them more slowly."""
+    shape = shape._replace(columns=shape.columns[: _easy_channels(chip)])
     fewer = (shape._replace(columns=shape.columns[:n]) for n in range(len(shape.columns), 0, -1))
     slower = (shape._replace(decimation=n) for n in range(shape.decimation, MAX_DECIMATION + 1))
     least = [Shape(shape.bits, MAX_DECIMATION, shape.columns[:1])]
@@ -247,7 +262,7 @@ def _remedy(chip: Chip, shape: Shape, budget: float) -> str:
         return next(([each] for each in shapes if expected_bytes_per_s(chip, each) <= budget), [])
 
     ways = []
-    for each in first_fit(fewer) + first_fit(slower) or first_fit(least):
+    for each in dict.fromkeys(first_fit(fewer) + first_fit(slower) or first_fit(least)):
         channels = f"channels={_written([chip.channels[at] for at in each.columns])}"
         if each.decimation == 1:
             ways.append(f"--set {channels}")
