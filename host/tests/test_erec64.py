@@ -21,7 +21,7 @@ class Samples:
 def emulated(uv, ideal=False, **settings):
     """The driver, and an emulator that it has set up over SPI."""
     chip = Erec64(settings)
-    model = chip.model(Conditions(lambda *_: Samples(uv), ideal))
+    model = chip.emulator(Conditions(lambda *_: Samples(uv), ideal))
     for name, value in chip.register_values().items():
         model.transfer(chip.spi_write(name, value))
     return chip, model
@@ -46,7 +46,7 @@ def test_decoder_and_emulator_each_match_the_vectors(vectors):
 
 
 def test_the_register_port_matches_the_vectors(vectors):
-    model = Erec64.model(Conditions(lambda *_: None))
+    model = Erec64.emulator(Conditions(lambda *_: None))
     assert model.output is None
     for step in vectors["spi"]:
         assert model.transfer(bytes.fromhex(step["send"])).hex() == step["receive"], step["about"]

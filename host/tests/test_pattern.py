@@ -20,7 +20,7 @@ RUN = RunDescription(7, 1, 0, "pattern", {}, datetime(2026, 1, 1, tzinfo=UTC), "
 
 
 def set_up(chip):
-    model = Pattern.model(None)
+    model = Pattern.emulator(None)
     for name, value in chip.register_values().items():
         model.transfer(chip.spi_write(name, value))
     return model

@@ -1,7 +1,7 @@
 """What the rest of the host needs to know of any chip."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
@@ -10,7 +10,9 @@ from numpy.typing import NDArray
 
 from neurorelay_protocol.messages import LineCode
 
+from .._errors import SettingError
 from .settings import Setting, resolve
+from .trained import WAVEFORM, Trained
 
 if TYPE_CHECKING:
     from .model import ChipModel, Conditions
@@ -64,8 +66,19 @@ class CheckedFrames(NamedTuple):
     """Each frame's own number, modulo 2 ** `Chip.counter_bits`. Meaningful where it is intact."""
 
 
+class SpiStep(NamedTuple):
+    """One access to a register: a write of `value`, or a read that must give it."""
+
+    register: str
+    value: int
+    read: bool = False
+
+
 class Chip(ABC):
-    """A kind of chip with its settings chosen. One frame holds one sample of every channel."""
+    """A kind of chip with its settings chosen, and perhaps a trained model.
+
+    One frame stands for `samples_per_frame` consecutive samples of every channel: its window.
+    """
 
     name: ClassVar[str]
     setting_table: ClassVar[Mapping[str, Setting]]
@@ -76,14 +89,58 @@ class Chip(ABC):
     spi_mode: ClassVar[int] = 0
     counter_bits: ClassVar[int] = 0
     """The width of the counter that `check_frames` reads; 0 where frames carry none."""
+    drops_bad_frames: ClassVar[bool] = False
+    """Whether a frame that fails `check_frames`, or whose counter is out of place, is a gap.
 
-    def __init__(self, settings: Mapping[str, object] | None = None) -> None:
-        self.settings: dict[str, Any] = resolve(self.name, self.setting_table, settings or {})
+    A chip that sends on its power-on settings must have those frames fail: the host then reads
+    its registers, finds them forgotten, and sets it up again. It does so for a silent chip too.
+    """
+    count_range: ClassVar[tuple[int, int]] = (-512, 511)
+    """The converter's least and greatest signed count, to which `train`'s signal is clipped."""
+
+    def __init__(
+        self, settings: Mapping[str, object] | None = None, trained: Trained | None = None
+    ) -> None:
+        """A model's settings are the defaults, and one that conflicts with `settings` is refused.
+
+        A subclass then checks its arrays, with `Trained.array`. Keep this cheap, since every
+        `open` runs it: prepare recovery in a `cached_property`.
+        """
+        given = dict(settings or {})
+        if trained:
+            self._check_model(trained, given)
+            given = {**trained.defaults, **trained.settings, **given}
+        self.settings: dict[str, Any] = resolve(self.name, self.setting_table, given)
         """Every setting, in physical units, as plain JSON values."""
+        self.trained = trained
+        """Of any kind. The chip itself uses `waveform_model`."""
+
+    def _check_model(self, trained: Trained, given: Mapping[str, object]) -> None:
+        if trained.chip != self.name:
+            raise SettingError(
+                f"the model was made for {trained.chip}, not {self.name}; train one for {self.name}"
+            )
+        try:
+            own = resolve(self.name, self.setting_table, {**trained.defaults, **trained.settings})
+        except (SettingError, TypeError) as error:
+            cause = " ".join(str(error).split(";")[0].split())[:120]
+            raise SettingError(f"the model does not fit ({cause}); train it again") from None
+        asked = resolve(self.name, self.setting_table, given)
+        if keys := [key for key in trained.settings if key in given and asked[key] != own[key]]:
+            made, wanted = (", ".join(f"{k}={each[k]}" for k in keys) for each in (own, asked))
+            raise SettingError(
+                f"the model was made for {made}, not {wanted}; leave that setting out, "
+                "or train a model with it"
+            )
+
+    @property
+    def waveform_model(self) -> Trained | None:
+        """What `train` made. None where the chip is to use its defaults."""
+        return self.trained if self.trained and self.trained.kind == WAVEFORM else None
 
     def changed(self, settings: Mapping[str, object]) -> Self:
         """The same chip with these settings changed and the others kept."""
-        return type(self)(self.settings | dict(settings))
+        return type(self)(self.settings | dict(settings), self.trained)
 
     @property
     def channels(self) -> list[int]:
@@ -92,7 +149,32 @@ class Chip(ABC):
 
     @property
     def rate_hz(self) -> float:
-        return self.capture.frame_rate_hz
+        """Samples a second."""
+        return self.capture.bit_rate_hz * self.samples_per_frame / self.capture.frame_bits
+
+    @property
+    def samples_per_frame(self) -> int:
+        return 1
+
+    @property
+    def recovered(self) -> list[bool]:
+        """For each column, whether it is estimated from measurements rather than sent as it is."""
+        return [False] * len(self.channels)
+
+    @property
+    def recovery(self) -> str:
+        """How the recovered columns are estimated, in a few words, for `info` and exports."""
+        return ""
+
+    @property
+    def context_frames(self) -> int:
+        """How many frames on each side of a window `recover_uv` looks at."""
+        return 0
+
+    @property
+    def batch_frames(self) -> int:
+        """How many windows each call of `recover_uv` is asked for."""
+        return max(1, 8192 // self.samples_per_frame)
 
     @property
     @abstractmethod
@@ -112,17 +194,66 @@ class Chip(ABC):
     def register_values(self) -> dict[str, int]:
         """What to write to the chip, in order, for these settings."""
 
+    def table_steps(self) -> list[SpiStep]:
+        """What loads the chip's tables and reads them back. It comes before `register_values`.
+
+        The steps run in order, exactly as given: a write here is not read back by itself, so a
+        data register may step its own address. They also run after a reset or a loss of power,
+        and from a card's plan, at about 1 ms a step: pack the words. The chip may be running.
+        """
+        return []
+
     @abstractmethod
     def settings_from(self, register: str, value: int) -> dict[str, object]:
         """The settings that writing this value directly would change."""
 
     @abstractmethod
     def decode(self, frames: NDArray[np.uint8]) -> NDArray[np.int16]:
-        """(frames, frame_bytes) to signed counts, (frames, channels)."""
+        """(frames, frame_bytes) to signed counts, (frames * samples_per_frame, channels).
+
+        A recovered column has no counts, and holds 0.
+        """
 
     def decode_uv(self, frames: NDArray[np.uint8], out: NDArray[np.float32]) -> None:
         """As `decode`, in microvolts, into `out`. A chip may override this with a faster way."""
         np.multiply(self.decode(frames), np.asarray(self.uv_per_count, np.float32), out=out)
+
+    def measurements(self, frames: NDArray[np.uint8]) -> NDArray[np.int32]:
+        """The chip's own signed integers: (frames, recovered columns only, values a window)."""
+        return np.empty((len(frames), 0, 0), np.int32)
+
+    def recover_uv(
+        self, frames: NDArray[np.uint8], present: NDArray[np.bool_], out: NDArray[np.float32]
+    ) -> None:
+        """Microvolts of every column, raw ones too. It replaces `decode_uv` if any is recovered.
+
+        `frames` holds n windows with `context_frames` more on each side, and `out`, which is
+        C-contiguous, is (n * samples_per_frame, channels). A frame that is not `present` (a gap,
+        or beyond either end) holds zeros: its neighbours are to be recovered without it, and its
+        own part of `out` may hold anything. A window may depend on its context alone.
+
+        n is always `batch_frames`, and a window always has the same place in its batch, so BLAS
+        gives it the same bits however a read is cut.
+        """
+        raise NotImplementedError
+
+    def train(
+        self, stretches: Sequence[NDArray[np.int16]], sources: Sequence[int | None]
+    ) -> Trained:
+        """A `waveform` model for these settings, for `type(self)(None, model)` to use.
+
+        Each stretch is unbroken counts, (samples, signals), of any length; no signal is flat.
+        `sources[column]` is the signal that plays on that column: several may share one, and
+        None has none, but must still be recovered somehow. There are at least `training_samples`
+        in all. Put in `Trained.settings` only what the model depends on; the caller adds the
+        user's other settings as its `defaults`, and the scores to its `facts`.
+        """
+        raise SettingError(f"{self.name} sends its samples as they are, so it has nothing to train")
+
+    @property
+    def training_samples(self) -> int:
+        """The fewest samples a signal that `train` can do with."""
+        return 32 * self.samples_per_frame
 
     @property
     def layout(self) -> Layout | None:
@@ -135,7 +266,7 @@ class Chip(ABC):
 
     @classmethod
     @abstractmethod
-    def model(cls, conditions: "Conditions") -> "ChipModel":
+    def emulator(cls, conditions: "Conditions") -> "ChipModel":
         """An emulator of this chip, fresh from power-on."""
 
     # The register port: a byte of write flag and address, then 32 bits, high byte first.

@@ -38,7 +38,7 @@ class World:
         self.notes: list[str] = []
         """What the user should be told about this emulator."""
         conditions = Conditions(self._electrodes(options), options.ideal, options.seed)
-        self.chip = chip_type(options.chip).model(conditions)
+        self.chip = chip_type(options.chip).emulator(conditions)
         self.clock = WorldClock(options.speed_factor)
         self.card: SdCard | None = None
         if options.card is not None:

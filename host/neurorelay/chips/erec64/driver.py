@@ -87,7 +87,7 @@ class Erec64(Chip):
         return counts if len(channels) == reg.CHANNELS else counts.take(channels, axis=1)
 
     @classmethod
-    def model(cls, conditions: "Conditions") -> "ChipModel":
+    def emulator(cls, conditions: "Conditions") -> "ChipModel":
         from .emulator import Erec64Model
 
         return Erec64Model(conditions)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from ..._errors import SettingError
 from ..base import Capture, CheckedFrames, Chip, Layout
 from ..settings import Channels, Choice, Positive, Setting, Whole, resolve
+from ..trained import Trained
 from . import registers as reg
 from .frames import bodies, counters_of
 
@@ -37,10 +38,12 @@ class Pattern(Chip):
         "_counter_start": Whole(0, _REGISTER_MAX),
     }
 
-    def __init__(self, settings: Mapping[str, object] | None = None) -> None:
+    def __init__(
+        self, settings: Mapping[str, object] | None = None, trained: Trained | None = None
+    ) -> None:
         self._given = dict(settings or {})
         # Which channels there are depends on the frame's length.
-        super().__init__(self._given | {"channels": "all"})
+        super().__init__(self._given | {"channels": "all"}, trained)
         words = Channels(-(-self.settings["frame_bits"] // _WORD_BITS))
         self.settings = resolve(self.name, self.setting_table | {"channels": words}, self._given)
         self.settings["bit_rate_hz"] = self._bit_rate_hz(self.settings.pop("rate_hz"))
@@ -116,7 +119,7 @@ class Pattern(Chip):
         return CheckedFrames(intact=np.all(frames == expected, axis=1), counters=counters)
 
     @classmethod
-    def model(cls, conditions: "Conditions") -> "ChipModel":
+    def emulator(cls, conditions: "Conditions") -> "ChipModel":
         from .emulator import PatternModel
 
         return PatternModel()
