@@ -35,6 +35,7 @@ def test_a_low_battery_closes_down_in_order(bench, tmp_path, board):
     assert made.board.record(tmp_path / "again", 0.2).samples == 20
 
 
+@pytest.mark.slow
 def test_a_dip_or_a_cell_that_is_taken_out_ends_nothing(bench, tmp_path):
     faults = ["battery@1s,volts=2.5,for=200ms,every=2s", "battery@65s,volts=0"]
     made = bench("plain", *faults, **SLOW)

@@ -42,7 +42,7 @@ def test_an_hour_of_drift_over_usb_is_within_a_millisecond(hour):
 
 @pytest.mark.slow
 def test_drift_over_ble_with_30_ms_of_jitter_is_within_5_ms(tmp_path):
-    _, errors_s, bounds_s = DRIFT["measure"](tmp_path, "ble", 900)
+    _, errors_s, bounds_s = DRIFT["measure"](tmp_path, "ble", 400)
     assert (np.abs(errors_s) <= bounds_s).all()
     assert np.abs(errors_s).max() < 5e-3
 

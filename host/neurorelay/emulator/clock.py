@@ -14,7 +14,7 @@ from .options import Rig
 _TICKS_PERIOD = 1 << 30
 _FIRST_WRAP_US = 1_500_000  # a real board's ticks wrap after 18 minutes: meet that in every test
 _SWING_S = 3600.0
-_PING_PATIENCE_S = 0.5  # of real time: a ping may be lost
+_PING_PATIENCE_S = 2.0  # of real time: a ping may be lost
 
 
 class WorldClock:
@@ -29,6 +29,8 @@ class WorldClock:
         self._anchor: tuple[float, float | None] = (0.0, time.monotonic())
         self._moving = threading.Lock()
         self._held_until_real_s = 0.0
+        self.ping_due_s = math.inf
+        """Time waits there for a host that has fallen behind, or it would leave few pairs."""
 
     @property
     def now_s(self) -> float:
@@ -42,6 +44,9 @@ class WorldClock:
 
     @property
     def awaits_host(self) -> bool:
+        if self.now_s >= self.ping_due_s:
+            self.ping_due_s = math.inf
+            self.await_host(True)
         return time.monotonic() < self._held_until_real_s
 
     def await_host(self, waits: bool) -> None:
@@ -67,6 +72,7 @@ class HostTime:
         self._clock = clock
         self._steps = rig.utc_steps
         self._round_trip_s = rig.round_trip_s if clock.can_leap else 0.0
+        self._lead_s = 4 * rig.doze_s or math.inf
         self._random = random.Random(seed)
 
     def answer(self, question: bytes) -> bytes:
@@ -75,6 +81,7 @@ class HostTime:
         if is_timed and question == PING_SENT:
             clock.await_host(True)
             now_s = clock.now_s
+            clock.ping_due_s = now_s + self._lead_s
             self._travel(0.3)  # the two ways differ, as on a real link, and no fit can see that
         else:
             if is_timed:
