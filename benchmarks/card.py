@@ -22,7 +22,7 @@ _CASES = (
     "rp2040w,erec64,500",
     "rp2040,3200000,250",
     "rp2040w,3200000,250",
-    "rp2040w,2400000,250",
+    "rp2040w,2000000,250",
 )
 
 
@@ -57,11 +57,14 @@ def measure(case: str, seconds: float, folder: Path) -> str:
     ):
         recording = connected.record(folder / "live", seconds, card=True)
         status, card = connected.status(), card_status(connected._connection.session)
+        # Garbage does not count as free, so ask until a collection has come by.
+        free_bytes = max(connected.status()["free_bytes"] for _ in range(20))
     return (
         f"{status['board']}, ring {status['ring_bytes'] // 1024} kB, {stream}, {spell_ms} ms: "
         f"of {recording.samples} frames the card lacks {card.skipped_frames}, "
         f"the link {status['lost_frames']['overrun']} at first and {recording.lost_samples} in the "
-        f"end; CPU {busy_share(folder / 'observations'):.0%} busy between spells"
+        f"end; CPU {busy_share(folder / 'observations'):.0%} busy between spells; "
+        f"{free_bytes} bytes of heap free"
     )
 
 

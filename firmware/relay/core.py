@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 _MAX_REST_US = const(100000)
 PACKET_BYTES = codec.HEADER_BYTES + codec.MAX_BODY_BYTES + codec.CRC_BYTES
+_collect_every = getattr(gc, "threshold", int)  # bytes; CPython has no such thing
 
 
 class Relay:
@@ -52,7 +53,10 @@ class Relay:
     def service(self, group: str) -> "Service":
         if group not in self.services:
             gc.collect()
+            # Collecting often keeps what stays together, but a run has no time for it.
+            _collect_every(-1 if self.run and not self.run.ended else 2048)
             self.services[group] = getattr(__import__("relay." + group), group).Service(self)
+            _collect_every(-1)
         return self.services[group]
 
     def serve(self) -> None:

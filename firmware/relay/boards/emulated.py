@@ -28,7 +28,7 @@ POWER, BATTERY = 11, 12
 RADIO = 64  # has operations of its own; 0 asks whether there is one
 START_FORMAT = "<BIHIB"
 EDGE_FORMAT = "<IBI"
-RING_BYTES = 96 * 1024  # a Pico W's: with 64-bit objects, the card fits beside no larger one
+RING_BYTES = 96 * 1024  # with 64-bit objects, the card does not fit beside a Pico's 128 kB
 PAIRED_RING_BYTES = 72 * 1024
 
 

@@ -110,7 +110,7 @@ class CardBus:
             # Polling runs the USB stack, which hands over the next packet if it has one.
             if self._usb.has_room() and not mem32[_IN_BUFFER_CONTROL] & _AVAILABLE:
                 self._stalled = False
-                at += write(buffer, at, min(end - at, _FIFO_BYTES)) or 0  # type: ignore[call-arg]
+                at += write(buffer, at, min(end - at, _FIFO_BYTES)) or 0  # type: ignore[call-overload]
             elif self._stalled or not self._usb.has_room():
                 break
         return at - start

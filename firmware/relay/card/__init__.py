@@ -1,5 +1,7 @@
 """The SD card: logs a run, and serves its files."""
 
+import gc
+
 from micropython import const
 
 from .. import codec, service, wire
@@ -77,6 +79,7 @@ class Service(service.Service):
         if self._armed and setup:
             payload_bytes = 4 * frame_words(setup) * setup.block_frames
             self._buffer = self.relay.borrow(codec.PAYLOAD_OFFSET + payload_bytes + codec.CRC_BYTES)
+            gc.collect()
 
     def begin_run(self) -> None:
         relay = self.relay
@@ -130,7 +133,7 @@ class Service(service.Service):
             yield packet
 
     def _serve(self, tap: "Tap") -> bool:
-        """Write a block; return whether more are waiting."""
+        """Write what waits; return whether more are waiting."""
         relay, log, ledger = self.relay, self._log, tap.run.ledger
         if tap.run.ended and self._resumable:
             self._resumable = False
@@ -142,11 +145,13 @@ class Service(service.Service):
                 self._open_log()
                 relay.stored_tap = tap
             return False
-        packet = tap.take(self._buffer)
+        # Where the processor is short the card goes first: a link can be filled in from it.
+        for _ in range(tap.waiting()):
+            packet = tap.take(self._buffer)
+            if packet:
+                self._due_us = self._due_us or relay.clock.now_us() + _FLUSH_US
+                log.add(ledger, packet)
         self._skipped = tap.skipped
-        if packet:
-            self._due_us = self._due_us or relay.clock.now_us() + _FLUSH_US
-            log.add(ledger, packet)
         if ledger.closed and not tap.waiting():
             log.close()
             self._log = self._tap = relay.stored_tap = None
@@ -166,11 +171,13 @@ class Service(service.Service):
         if not self._bus:
             raise CardError(card.CARD_MISSING)
         if not self._volume:
+            gc.collect()  # or what stays is strewn over the little heap that is left in one piece
             self._volume = Volume(self.relay, self._bus)
         return self._volume
 
     def _open_log(self) -> None:
         volume = self._mount()
+        gc.collect()
         self._log = Log(volume, self.relay.board, self._plan_name, self._file_bytes, self._resumed)
         self._due_us = 0
 

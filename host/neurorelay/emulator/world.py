@@ -132,7 +132,7 @@ class World:
         if self.radio and self.radio.has_hosts:
             duration_s = min(duration_s, _RADIO_POLL_S)
         hurried = port.connected and (self.probe or stalled)
-        hurried = hurried or (self.probe and self.card and self.card.writes)
+        hurried = hurried or bool(self.probe and self.in_use)
         if not clock.can_leap or (clock.flat_out and not hurried):
             clock.flow()
             port.serve(now_s, duration_s)
