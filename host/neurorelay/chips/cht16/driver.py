@@ -1,0 +1,140 @@
+"""cht16's settings, their register values, and the way from its frames to microvolts."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...analysis.walsh import WINDOW_SAMPLES, inverse_matrix
+from ..base import Capture, Chip
+from ..settings import Channels, Choice, Setting, Whole, resolve
+from ..trained import Trained
+from . import registers as reg
+from .frames import FrameLayout
+from .per_channel import PerChannel, Rows
+
+if TYPE_CHECKING:
+    from ..model import ChipModel, Conditions
+
+_MODE = PerChannel(Choice(("raw", "cht"), "cht"), "0-3:raw/4-15:cht")
+_ROWS = PerChannel(Rows(), "0-3:8-15/4-15:0-7")
+
+
+class Cht16(Chip):
+    name = "cht16"
+    identity = reg.IDENTITY
+    registers = reg.REGISTERS
+    setting_table: ClassVar[dict[str, Setting]] = {
+        "channels": Channels(reg.CHANNELS),
+        "rate_hz": Whole(reg.MIN_RATE_HZ, reg.MAX_RATE_HZ, reg.MAX_RATE_HZ),
+        "mode": _MODE,
+        "rows": _ROWS,
+        "highpass_hz": Choice(reg.HIGHPASS_HZ, reg.HIGHPASS_HZ[0]),
+    }
+
+    def __init__(
+        self, settings: Mapping[str, object] | None = None, trained: Trained | None = None
+    ) -> None:
+        super().__init__(self._numbered(settings or {}, trained), trained)
+        self._frame = FrameLayout(self.recovered, self.settings["rate_hz"])
+
+    def _numbered(self, given: Mapping[str, object], trained: Trained | None) -> dict[str, object]:
+        """A list with an entry a recorded channel means nothing until those are known."""
+        known = {**trained.defaults, **trained.settings, **given} if trained else given
+        chosen = {"channels": known.get("channels", "all")}
+        channels = resolve(self.name, self.setting_table, chosen)["channels"]
+        each = {"mode": _MODE, "rows": _ROWS}
+        return {
+            key: each[key].numbered(value, channels) if key in each else value
+            for key, value in given.items()
+        }
+
+    @property
+    def capture(self) -> Capture:
+        return self._frame.capture
+
+    @property
+    def samples_per_frame(self) -> int:
+        return WINDOW_SAMPLES
+
+    @property
+    def recovered(self) -> list[bool]:
+        return [self._is_compressed(channel) for channel in self.channels]
+
+    @property
+    def recovery(self) -> str:
+        return "inverse Walsh transform"
+
+    @property
+    def uv_per_count(self) -> list[float]:
+        return [reg.UV_PER_COUNT] * len(self.channels)
+
+    @property
+    def filtering(self) -> str:
+        lowpass_hz = reg.LOWPASS_SHARE * self.rate_hz
+        return f"AC coupled, {self.settings['highpass_hz']:g} Hz to {lowpass_hz:g} Hz"
+
+    def _is_compressed(self, channel: int) -> bool:
+        return bool(_MODE.of_channel(self.settings["mode"], channel) == "cht")
+
+    def rows(self, channel: int) -> list[int]:
+        """The rows in a channel's table, in the order of its measurements."""
+        return list(_ROWS.of_channel(self.settings["rows"], channel))
+
+    def register_values(self) -> dict[str, int]:
+        values: dict[str, int] = {}
+        for channel in range(reg.CHANNELS):
+            values |= reg.row_values(channel, self.rows(channel))
+        highpass = reg.HIGHPASS_HZ.index(self.settings["highpass_hz"])
+        return values | {
+            "rate": self.settings["rate_hz"],
+            "enable": sum(1 << channel for channel in self.channels),
+            "compress": sum(self._is_compressed(each) << each for each in range(reg.CHANNELS)),
+            "control": reg.RUN | highpass << reg.HIGHPASS_SHIFT,
+        }
+
+    def settings_from(self, register: str, value: int) -> dict[str, object]:
+        every = range(reg.CHANNELS)
+        if register.startswith("rows_"):
+            values = self.register_values() | {register: value}
+            return {"rows": {channel: reg.rows_in(values, channel) for channel in every}}
+        changes: dict[str, dict[str, object]] = {
+            "rate": {"rate_hz": value},
+            "enable": {"channels": reg.channels_in(value)},
+            "compress": {"mode": ["cht" if value >> channel & 1 else "raw" for channel in every]},
+            "control": {"highpass_hz": reg.HIGHPASS_HZ[value >> reg.HIGHPASS_SHIFT & 3]},
+        }
+        return changes.get(register, {})
+
+    def decode(self, frames: NDArray[np.uint8]) -> NDArray[np.int16]:
+        raw = self._frame.raw_counts(frames)
+        if not self._frame.compressed.any():
+            return raw.reshape(-1, len(self.channels))
+        counts = np.zeros((len(frames), WINDOW_SAMPLES, len(self.channels)), np.int16)
+        counts[:, :, ~self._frame.compressed] = raw
+        return counts.reshape(-1, len(self.channels))
+
+    def measurements(self, frames: NDArray[np.uint8]) -> NDArray[np.int32]:
+        return self._frame.sums(frames).astype(np.int32)
+
+    def recover_uv(
+        self, frames: NDArray[np.uint8], present: NDArray[np.bool_], out: NDArray[np.float32]
+    ) -> None:
+        compressed = self._frame.compressed
+        windows = out.reshape(-1, WINDOW_SAMPLES, len(compressed))
+        sums = self._frame.sums(frames).transpose(1, 0, 2).astype(np.float32, order="C")
+        windows[:, :, compressed] = (sums @ self._inverse_uv).transpose(1, 2, 0)
+        windows[:, :, ~compressed] = self._frame.raw_counts(frames) * np.float32(reg.UV_PER_COUNT)
+
+    @cached_property
+    def _inverse_uv(self) -> NDArray[np.float32]:
+        rows = [self.rows(channel) for channel in self.channels if self._is_compressed(channel)]
+        return inverse_matrix(rows) * np.float32(reg.UV_PER_COUNT)
+
+    @classmethod
+    def emulator(cls, conditions: "Conditions") -> "ChipModel":
+        from .emulator import Cht16Model
+
+        return Cht16Model(conditions)
