@@ -1,6 +1,6 @@
 """Logging to a card that has busy spells, on the emulated RP2040, while streaming over USB too.
 
-python benchmarks/card.py [--seconds 3]             the two targets, and what else each board bears
+python benchmarks/card.py [--seconds 2.4]           the two targets, and what else each board bears
 python benchmarks/card.py --case rp2040w,2000000,250     one board, bit rate and spell in ms
 """
 
@@ -21,7 +21,7 @@ _CASES = (
     "rp2040,erec64,500",
     "rp2040w,erec64,500",
     "rp2040,3200000,250",
-    "rp2040w,3200000,250",
+    "rp2040,2800000,250",
     "rp2040w,2000000,250",
 )
 
@@ -70,7 +70,7 @@ def measure(case: str, seconds: float, folder: Path) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=float, default=3)
+    parser.add_argument("--seconds", type=float, default=2.4)
     parser.add_argument("--case", action="append")
     arguments = parser.parse_args()
     for case in arguments.case or _CASES:

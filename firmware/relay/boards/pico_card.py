@@ -38,6 +38,7 @@ if TYPE_CHECKING:
 _IN_BUFFER_CONTROL = 0x50100090  # of endpoint 0x82, the serial port's (RP2040 datasheet, 4.1.2.7)
 _AVAILABLE = const(1 << 10 | 1 << 26)  # a packet waits for the host, in either buffer
 _FIFO_BYTES = const(256)
+_SLICE_BYTES = const(2048)  # then the card has a turn
 _STALL_US = const(2000)
 
 
@@ -98,7 +99,7 @@ class CardBus:
     def _write_at_once(self, buffer: "Buffer", start: int, count: int) -> int:
         """A write waits up to a second unless it fits the FIFO, whose room MicroPython keeps to
         itself. But with no packet waiting for the host, it is empty."""
-        at, end = start, start + count
+        at, end = start, start + min(count, _SLICE_BYTES)
         write, ticks_us = sys.stdout.buffer.write, time.ticks_us  # type: ignore[attr-defined]
         while at < end:
             if mem32[_IN_BUFFER_CONTROL] & _AVAILABLE:

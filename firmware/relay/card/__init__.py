@@ -26,6 +26,7 @@ _FILE_BYTES = const(67108864)
 _MIN_FILE_BYTES = const(32768)
 _FLUSH_US = const(400000)
 _RETRY_US = const(2000000)
+_BLOCKS_A_TURN = const(8)  # enough to get clear of the ring's writer after a busy spell
 _ENOENT = const(2)
 
 
@@ -146,11 +147,12 @@ class Service(service.Service):
                 relay.stored_tap = tap
             return False
         # Where the processor is short the card goes first: a link can be filled in from it.
-        for _ in range(tap.waiting()):
+        for _ in range(_BLOCKS_A_TURN):
             packet = tap.take(self._buffer)
-            if packet:
-                self._due_us = self._due_us or relay.clock.now_us() + _FLUSH_US
-                log.add(ledger, packet)
+            if not packet:
+                break
+            self._due_us = self._due_us or relay.clock.now_us() + _FLUSH_US
+            log.add(ledger, packet)
         self._skipped = tap.skipped
         if ledger.closed and not tap.waiting():
             log.close()
