@@ -63,11 +63,14 @@ EVENT_INPUT = 3
 EVENT_TRIGGER = 4
 EVENT_MARK = 5
 EVENT_BATTERY = 6
+EVENT_DETECTION = 7
 
 CAUSE_OVERRUN = 0
 CAUSE_SLIP = 1
 CAUSE_SILENT = 2
 CAUSE_LINK = 3
+CAUSE_CORRUPT = 4
+CAUSE_POWER = 5
 
 ERROR_UNKNOWN_COMMAND = 0
 ERROR_MALFORMED = 1
@@ -380,4 +383,15 @@ def encode_battery_event(
         pack("<B", EVENT_BATTERY),
         pack("<H", battery_mv),
         pack("<B", low),
+    ))
+
+
+def encode_detection_event(
+    length: int,
+    text: bytes,
+) -> bytes:
+    return b"".join((
+        pack("<B", EVENT_DETECTION),
+        pack("<L", length),
+        text,
     ))

@@ -68,6 +68,7 @@ class EventCode(IntEnum):
     TRIGGER = 4
     MARK = 5
     BATTERY = 6
+    DETECTION = 7
 
 
 class Cause(IntEnum):
@@ -75,6 +76,8 @@ class Cause(IntEnum):
     SLIP = 1
     SILENT = 2
     LINK = 3
+    CORRUPT = 4
+    POWER = 5
 
 
 class ErrorCode(IntEnum):
@@ -543,6 +546,11 @@ EVENTS = {
         _CODE,
         "battery_mv" / Int16ul * "filtered",
         "low" / Int8ul * "1 where the board is closing down because of it",
+    ),
+    EventCode.DETECTION: Struct(
+        _CODE,
+        "length" / Int32ul * "in frames. The host stores 0 as it begins, and this once it is over",
+        "text" / GreedyBytes * "what was detected, in UTF-8",
     ),
     EventCode.CLOCK: Struct(
         _CODE,

@@ -256,6 +256,17 @@ class Chip(ABC):
         return 32 * self.samples_per_frame
 
     @property
+    def walsh_rows(self) -> list[list[int]]:
+        """For detectors: the Walsh rows whose sums `measurements` holds. Empty if it holds none."""
+        return []
+
+    def walsh_settings(
+        self, rate_hz: float, rows: Mapping[int, list[int]] | None = None
+    ) -> dict[str, object]:
+        """The settings that send only Walsh sums, near this rate: these rows of these channels."""
+        raise SettingError(f"{self.name} sends no Walsh sums to detect on; use a chip that does")
+
+    @property
     def layout(self) -> Layout | None:
         """What `decode` does, as a table for the board's preview. None where no table can say."""
         return None

@@ -83,6 +83,20 @@ class Cht16(Chip):
         """The rows in a channel's table, in the order of its measurements."""
         return list(_ROWS.of_channel(self.settings["rows"], channel))
 
+    @property
+    def walsh_rows(self) -> list[list[int]]:
+        return [self.rows(channel) for channel in self.channels if self._is_compressed(channel)]
+
+    def walsh_settings(
+        self, rate_hz: float, rows: Mapping[int, list[int]] | None = None
+    ) -> dict[str, object]:
+        return {
+            "rate_hz": min(max(round(rate_hz), reg.MIN_RATE_HZ), reg.MAX_RATE_HZ),
+            "channels": list(rows or self.channels),
+            "mode": "cht",
+            "rows": dict(rows or {}),
+        }
+
     def register_values(self) -> dict[str, int]:
         values: dict[str, int] = {}
         for channel in range(reg.CHANNELS):
