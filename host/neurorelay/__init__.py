@@ -16,10 +16,12 @@ from ._errors import (
 from ._version import __version__
 
 if TYPE_CHECKING:
-    from ._board import Board, Chunk, connect
+    from ._board import Board, connect
+    from ._live import Chunk
     from ._offload import offload
     from ._recorder import Progress
     from .recording import Event, Gap, Recording, Times
+    from .recording.windows import Measurements
 
 __all__ = [
     "Board",
@@ -29,6 +31,7 @@ __all__ = [
     "Event",
     "Gap",
     "LinkError",
+    "Measurements",
     "NeurorelayError",
     "NeurorelayWarning",
     "Progress",
@@ -45,12 +48,13 @@ __all__ = [
 # Loaded on first use, so that `neurorelay --help` does not wait for NumPy.
 _LAZY = {
     "Board": "_board",
-    "Chunk": "_board",
+    "Chunk": "_live",
     "connect": "_board",
     "offload": "_offload",
     "Progress": "_recorder",
     "Event": "recording",
     "Gap": "recording",
+    "Measurements": "recording.windows",
     "Recording": "recording",
     "Times": "recording",
 }

@@ -7,6 +7,7 @@ from collections.abc import Callable, Generator, Iterator
 from typing import NamedTuple
 
 from neurorelay_protocol.messages import State, Stream
+from neurorelay_protocol.packets import Block
 
 from ._backfill import Backfill
 from ._connection import Connection
@@ -15,6 +16,7 @@ from ._runs import Run, Runs, RunStart
 from ._session import Pong, RebootError, Received
 from ._tally import SAMPLE_STREAMS, Tally
 from ._timing import BootClock
+from .recording.corruption import bad_frames
 
 _POLL_S = 0.1
 _PING_S = 1.0
@@ -29,9 +31,9 @@ Item = RunStart | Received | None
 
 
 class Ending(NamedTuple):
-    """The time line's length, and why any samples at its end are not accounted for."""
+    """The time line's length, and why any frames at its end are not accounted for."""
 
-    samples: int
+    frames: int
     gap_cause: str
     gap_bound: int
 
@@ -47,33 +49,39 @@ class Acquisition:
         backfills: bool = True,
     ) -> None:
         self.sample_limit = sample_limit
+        """The one count here that is of samples: the last frame may hold more than are wanted."""
         self.recording = secrets.randbits(64) or 1
-        self.runs = Runs(connection.chip.rate_hz)
-        self.received_samples = 0
+        self.runs = Runs(connection.chip.capture.frame_rate_hz)
+        self.received_frames = 0
         self.trouble = ""
         """Why no data is arriving, for people; empty while it is."""
         self.abandoned = False
         """Whether the duration ran out while the board was out of reach."""
         self._connection = connection
+        self._window = connection.chip.samples_per_frame
         self._should_stop = should_stop
         self._backfills = backfills
         self._backfill = Backfill()
         # Time spent waiting in vain. Time that the caller takes is not the board's silence.
         self._unheard_s = self._dry_s = 0.0
         self._pinged_s = time.monotonic()
-        self._pinged_sample = 0
+        self._pinged_frame = 0
         self._stopping = False
         self._lost_ending: Ending | None = None
 
     @property
-    def samples(self) -> int:
+    def frame_limit(self) -> int | None:
+        return self.sample_limit and -(-self.sample_limit // self._window)
+
+    @property
+    def frames(self) -> int:
         """The length of the time line so far, gaps included."""
         end = self.runs.placed.end if self.runs.placed else 0
-        return min(end, self.sample_limit or end)
+        return min(end, self.frame_limit or end)
 
     @property
     def ending(self) -> Ending:
-        return self._lost_ending or Ending(self.samples, "link", 0)
+        return self._lost_ending or Ending(self.frames, "link", 0)
 
     def run(self) -> Generator[Item, None, None]:
         connection = self._connection
@@ -102,7 +110,7 @@ class Acquisition:
         number = self.runs.next_number
         connection.prepare_run(self.recording, number)
         run, pong = self._add_run(number)
-        limit = self.sample_limit - self.samples if self.sample_limit else 0
+        limit = self.frame_limit - self.frames if self.frame_limit else 0
         connection.session.act("start", recording=self.recording, run=number, frame_limit=limit)
         took_us = (connection.clock.steady_ns() - pong.sent_ns) // 1000
         run.started_us = (pong.status.time_us, pong.status.time_us + took_us)
@@ -187,9 +195,15 @@ class Acquisition:
                 assert run.frame_clock
                 run.frame_clock.add(block.first_frame, block.time_us)
                 start = run.first_sample + block.first_frame
-                self.received_samples += max(0, min(block.frames, self.samples - start))
-                self._dry_s, self.trouble = 0, ""
+                self._count_frames(block, max(0, min(block.frames, self.frames - start)))
             yield from run.release(received)
+
+    def _count_frames(self, block: Block, wanted: int) -> None:
+        chip, bad = self._connection.chip, 0
+        if chip.drops_bad_frames and block.stream == Stream.DATA:
+            bad = int(bad_frames(chip, block.payload, block.frames)[:wanted].sum())
+        self.received_frames += wanted - bad
+        self._dry_s, self.trouble = 0, "the chip's frames fail their check" * (0 < bad == wanted)
 
     def _take_status(self, pong: Pong) -> Iterator[Item]:
         run, status = self.runs.current, pong.status
@@ -208,7 +222,7 @@ class Acquisition:
     def _check_chip_sends(self, run: Run, pong: Pong) -> None:
         chip, status = self._connection.chip, pong.status
         waited_s = (status.time_us - run.started_us[1]) * 1e-6
-        if self.received_samples or waited_s < _FIRST_DATA_S + 4 / chip.rate_hz:
+        if self.received_frames or waited_s < _FIRST_DATA_S + 4 / chip.capture.frame_rate_hz:
             return
         if not status.frames:
             raise BoardError(
@@ -226,7 +240,7 @@ class Acquisition:
 
     def _keep_in_touch(self) -> None:
         session, now_s = self._connection.session, time.monotonic()
-        rate_hz = self._connection.chip.rate_hz
+        rate_hz = self._connection.chip.capture.frame_rate_hz
         if self._dry_s > _PING_S + 2 / rate_hz:
             answers = self._unheard_s < _PING_S
             self.trouble = "the chip is silent" if answers else "the board does not answer"
@@ -236,9 +250,9 @@ class Acquisition:
         if self._backfills:
             self._backfill.ask(session, self._tallies())
         interval_s = 2 * _POLL_S if self._dry_s > 2 * _POLL_S else _PING_S
-        chip_s = (self.samples - self._pinged_sample) / rate_hz
+        chip_s = (self.frames - self._pinged_frame) / rate_hz
         if now_s - self._pinged_s > interval_s or chip_s > _PING_S:
-            self._pinged_s, self._pinged_sample = now_s, self.samples
+            self._pinged_s, self._pinged_frame = now_s, self.frames
             session.ask("get_status")
 
     def _tallies(self) -> list[Tally]:
@@ -254,20 +268,20 @@ class Acquisition:
             session.patience_s = patience_s
 
     def _reached_limit(self) -> bool:
-        return self.sample_limit is not None and self.samples >= self.sample_limit
+        return self.frame_limit is not None and self.frames >= self.frame_limit
 
     def _finished(self) -> bool:
         run = self.runs.current
         wanting = self._backfills and any(tally.want() for tally in self._tallies())
         if run and run.tally.ended and not wanting:
-            if not self.received_samples and not self._stopping:
+            if not self.received_frames and not self._stopping:
                 raise self._no_whole_frame()
             return True
         if self._stopping:
             return self._dry_s > (_END_PATIENCE_S if wanting else _STOP_PATIENCE_S)
-        if self.sample_limit and self._dry_s > self._connection.end_patience_s + _END_PATIENCE_S:
-            sample, bound = self.runs.sample_at(self._connection.clock.steady_ns())
-            self.abandoned = sample - bound >= self.sample_limit
+        if self.frame_limit and self._dry_s > self._connection.end_patience_s + _END_PATIENCE_S:
+            frame, bound = self.runs.frame_at(self._connection.clock.steady_ns())
+            self.abandoned = frame - bound >= self.frame_limit
         return self.abandoned
 
     def _estimate_ending(self) -> Ending | None:
@@ -275,11 +289,11 @@ class Acquisition:
         placed = self.runs.placed
         if not placed or placed.tally.ended or self._reached_limit():
             return None
-        sample, bound = self.runs.sample_at(self._connection.clock.steady_ns())
+        frame, bound = self.runs.frame_at(self._connection.clock.steady_ns())
         cause = "link" if self.runs.current is placed else "reset"
-        if self.sample_limit and sample >= self.sample_limit:
-            return Ending(self.sample_limit, cause, 0)
-        return Ending(max(sample, self.samples), cause, bound)
+        if self.frame_limit and frame >= self.frame_limit:
+            return Ending(self.frame_limit, cause, 0)
+        return Ending(max(frame, self.frames), cause, bound)
 
     def _recover(self) -> Generator[None, None, bool]:
         """Wait for the board, then go on with its run or start another. False if time is up."""

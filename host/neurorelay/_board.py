@@ -5,12 +5,10 @@ import os
 import threading
 import weakref
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from neurorelay_protocol.messages import MAX_TRIGGER_US, State, Stream
 
@@ -19,6 +17,7 @@ from ._card import CardLog, set_autostart
 from ._connection import Connection
 from ._device import Device, read_power
 from ._errors import BoardError, SettingError
+from ._live import Chunk, Chunker
 from ._marks import Marks
 from ._preview import choose, live_samples, previewing
 from ._recorder import Progress, Recorder
@@ -28,6 +27,7 @@ from ._session import reset_cause
 from ._units import Duration, seconds
 from .chips import chip_type
 from .chips.settings import suggest
+from .chips.trained import Trained
 from .emulator.launcher import LaunchedEmulator
 from .emulator.options import PLAIN, Options, emulated_board
 from .links import only_attached_board
@@ -37,23 +37,12 @@ from .recording.preview_coding import Shape
 PathLike = str | os.PathLike[str]
 
 
-@dataclass(frozen=True)
-class Chunk:
-    """Consecutive samples of a live stream."""
-
-    start: int
-    """The index of the first. Lost samples count, so it is a time."""
-    samples_uv: NDArray[np.float32]
-    """(samples, channels); empty in a last chunk that only tells of a loss."""
-    lost_before: int
-    """How many samples are missing between the previous chunk and this one."""
-
-
 def connect(
     address: str | None = None,
     *,
     chip: str,
     settings: Mapping[str, object] | None = None,
+    model: PathLike | Trained | None = None,
     take_over: bool = False,
     signal: PathLike | None = None,
     signal_rate: float | None = None,
@@ -66,9 +55,11 @@ def connect(
 ) -> "Board":
     """Open a board and check its chip. The arguments from `signal` on are for `emulated`.
 
+    A `model` from `neurorelay train` is loaded into the chip, and its settings are the defaults.
     Without `take_over`, a board that is recording to its card is left to it.
     """
-    driver = chip_type(chip)(settings)
+    trained = model if model is None or isinstance(model, Trained) else Trained.load(model)
+    driver = chip_type(chip)(settings, trained)
     emulated = emulated_board(address)
     options = Options(
         driver.name,
@@ -209,7 +200,8 @@ class Board:
         if resume and has_recording(Path(path)):
             earlier = Recording(path)
             first = check_resumable(earlier, self._connection, acquisition.sample_limit)
-            acquisition.sample_limit, stored = first.sample_limit, first.config
+            acquisition.sample_limit = first.duration_samples(earlier._chip.samples_per_frame)
+            stored = first.config
         else:
             earlier = None
             check_new(path)
@@ -290,24 +282,17 @@ class Board:
             self._stopping.clear()
 
     def _chunks(self, acquisition: Acquisition) -> Generator[Chunk, None, None]:
-        chip = self._connection.chip
-        first_sample = end = 0
+        chunker = Chunker(self._connection.chip, acquisition.sample_limit)
+        base = 0
         with self._working(), contextlib.closing(acquisition.run()) as items:
             for item in items:
                 if isinstance(item, RunStart):
-                    first_sample = item.first_sample
-                elif item and item.block.stream == Stream.DATA:
-                    start = first_sample + item.block.first_frame
-                    frames = np.frombuffer(item.block.payload, np.uint8)
-                    frames = frames.reshape(item.block.frames, -1)
-                    frames = frames[: max(0, acquisition.samples - start)]
-                    if len(frames):
-                        samples_uv = np.empty((len(frames), len(chip.channels)), np.float32)
-                        chip.decode_uv(frames, samples_uv)
-                        yield Chunk(start, samples_uv, start - end)
-                        end = start + len(frames)
-        if (samples := acquisition.ending.samples) > end:
-            yield Chunk(samples, np.empty((0, len(chip.channels)), np.float32), samples - end)
+                    base = item.first_sample
+                elif not item:
+                    yield from chunker.advance(acquisition.frames)
+                elif (block := item.block).stream == Stream.DATA:
+                    yield from chunker.add(base + block.first_frame, block, acquisition.frames)
+        yield from chunker.finish(acquisition.ending.frames)
         if acquisition.abandoned:
             raise BoardError(f"no data came until the duration ran out ({acquisition.trouble})")
 
@@ -321,12 +306,12 @@ class Board:
             contextlib.closing(acquisition.run()) as items,
         ):
             for first, samples_uv in live_samples(items, self._connection.chip, shape):
-                start, known = max(first, end), -(-acquisition.samples // shape.decimation)
+                start, known = max(first, end), -(-acquisition.frames // shape.decimation)
                 samples_uv = samples_uv[start - first : max(0, known - first)]
                 if len(samples_uv):
                     yield Chunk(start, samples_uv, start - end)
                     end = start + len(samples_uv)
-        if (samples := -(-acquisition.ending.samples // shape.decimation)) > end:
+        if (samples := -(-acquisition.ending.frames // shape.decimation)) > end:
             yield Chunk(samples, np.empty((0, len(shape.columns)), np.float32), samples - end)
         if acquisition.abandoned:
             raise BoardError(f"no data came until the duration ran out ({acquisition.trouble})")

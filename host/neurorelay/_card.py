@@ -22,6 +22,7 @@ from ._session import Pong, Refusal, Session
 from ._version import __version__
 from .emulator.options import emulated_board
 from .links import clock_for, only_attached_board
+from .recording.description import limit_fields
 
 SETUP_TOPIC = "setup"
 SETUP_FORMAT = 1
@@ -215,7 +216,8 @@ def _send_plan(connection: Connection, config: dict[str, Any], limit: int | None
     records = [
         (packets.BLOCK_KIND, payload) for payload in _parts(_setup(connection, config, limit))
     ]
-    start = ("start", {"recording": 0, "run": 0, "frame_limit": limit or 0})
+    frame_limit = limit_fields(limit, connection.chip.samples_per_frame)["sample_limit"] or 0
+    start = ("start", {"recording": 0, "run": 0, "frame_limit": frame_limit})
     for name, fields in [*connection.set_up_commands(), start]:
         message = messages.BY_NAME[name]
         records.append((message.kind, message.body.build(fields | {"request": 0, "boot": 0})))
@@ -237,7 +239,8 @@ def _setup(connection: Connection, config: dict[str, Any], limit: int | None) ->
         "config": config,
         "time_zone": now.tzname() or "",
         "utc_offset_s": round((now.utcoffset() or timedelta()).total_seconds()),
-        "sample_limit": limit,
+        **limit_fields(limit, chip.samples_per_frame),
+        "model": chip.model_digest,
     }
     return json.dumps(document, separators=(",", ":"), default=str).encode()
 

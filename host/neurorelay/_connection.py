@@ -122,12 +122,27 @@ class Connection:
         self._check_board_can_capture()
         self.halt()
         self.session.act("set_capture", **self._capture_fields())
+        self.load_chip()
+
+    def load_chip(self) -> None:
+        """Its tables, and then its registers, of which the last starts it."""
+        for batch, steps in self._table_steps():
+            try:
+                self._spi(steps)
+            except Refusal as refusal:
+                if refusal.reply.code != ErrorCode.READ_BACK:
+                    raise
+                step, found = batch[refusal.reply.step], self.chip.spi_value(refusal.reply.received)
+                raise BoardError(
+                    f"{self.chip.name}'s {step.register} reads 0x{found:08X} where "
+                    f"0x{step.value:08X} was loaded; check the SPI wiring and the chip's power"
+                ) from None
         self.write_registers(self.chip.register_values() | self.raw_registers)
 
     def set_up_commands(self) -> list[tuple[str, dict[str, Any]]]:
         """What `set_up` sends, for a board that is to do it by itself."""
         batches = self._register_steps(self.chip.register_values() | self.raw_registers)
-        spi = [("spi", self._spi_fields(steps)) for _, steps in batches]
+        spi = [("spi", self._spi_fields(steps)) for _, steps in (*self._table_steps(), *batches)]
         return [("set_capture", self._capture_fields()), *spi]
 
     def _capture_fields(self) -> dict[str, Any]:
@@ -202,6 +217,18 @@ class Connection:
 
     def _spi_fields(self, steps: Iterable[SpiStep]) -> dict[str, Any]:
         return {"clock_hz": self.chip.spi_clock_hz, "mode": self.chip.spi_mode, "steps": steps}
+
+    def _table_steps(self) -> Iterator[tuple[list, list[SpiStep]]]:
+        chip, wanted = self.chip, self.chip.table_steps()
+        for start in range(0, len(wanted), _STEPS_A_COMMAND):
+            batch = wanted[start : start + _STEPS_A_COMMAND]
+            steps = [
+                _step(chip.spi_read(name), *chip.spi_answer(value))
+                if read
+                else _step(chip.spi_write(name, value))
+                for name, value, read in batch
+            ]
+            yield batch, steps
 
     def _register_steps(self, values: Mapping[str, int]) -> Iterator[tuple[list[str], list]]:
         chip, names = self.chip, list(values)

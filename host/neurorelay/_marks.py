@@ -74,7 +74,9 @@ class Marks(Feature):
             assert self._runs
             run, (steady_ns, text) = self._runs.placed, self._new.popleft()
             assert run
-            during_ns = steady_ns - round(0.5e9 / self._connection.chip.rate_hz)  # rounds down
+            during_ns = steady_ns - round(
+                0.5e9 / self._connection.chip.capture.frame_rate_hz
+            )  # rounds down
             frame = max(0, run.frames_until(Interval(during_ns, during_ns))[0])
             time_us = max(0, run.boot_clock.board_us(steady_ns))
             event: dict[str, Any] = {"number": secrets.randbits(32), "text": text}

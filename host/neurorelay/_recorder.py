@@ -15,6 +15,7 @@ from ._runs import RunStart
 from ._session import reset_cause
 from ._version import __version__
 from .recording import DiskFullError, LogWriter, RunDescription
+from .recording.description import limit_fields
 
 _PROGRESS_S = 0.5
 
@@ -50,6 +51,7 @@ class Recorder:
         self._config = config
         self._progress = progress
         self._reported = (time.monotonic(), 0)
+        writer.chip = connection.chip
 
     def run(self, device: Device, marks: Marks) -> None:
         """However it ends, the recording is closed with all that had arrived."""
@@ -57,7 +59,7 @@ class Recorder:
         reason = "error"
         try:
             self._write_all(marks)
-            reason = "duration" if acquisition.samples == acquisition.sample_limit else "stopped"
+            reason = "duration" if acquisition.frames == acquisition.frame_limit else "stopped"
             reason = "board lost" if acquisition.abandoned else reason
             reason = "low battery" if device.closed_down_volts else reason
         except LowBatteryError:
@@ -70,8 +72,8 @@ class Recorder:
             reason = "disk full"
             raise
         finally:
-            samples, gap_cause, gap_bound = acquisition.ending
-            self._writer.close(samples, reason, gap_cause, gap_bound)
+            frames, gap_cause, gap_bound = acquisition.ending
+            self._writer.close(frames, reason, gap_cause, gap_bound)
         self._report()
         if acquisition.abandoned:
             raise BoardError(
@@ -120,7 +122,8 @@ class Recorder:
             first_sample=start.first_sample,
             gap_cause="reset" if start.gap_bound else None,
             gap_bound=start.gap_bound,
-            sample_limit=self._acquisition.sample_limit,
+            **limit_fields(self._acquisition.sample_limit, connection.chip.samples_per_frame),
+            model=connection.chip.model_digest,
         )
 
     def _report(self) -> None:
@@ -130,13 +133,16 @@ class Recorder:
             return
         acquisition, chip = self._acquisition, self._connection.chip
         free_bytes = self._writer.free_bytes()
+        samples = acquisition.frames * chip.samples_per_frame
+        samples = min(samples, acquisition.sample_limit or samples)
+        lost = (acquisition.frames - acquisition.received_frames) * chip.samples_per_frame
         self._progress(
             Progress(
-                seconds=acquisition.samples / chip.rate_hz,
-                lost_samples=acquisition.samples - acquisition.received_samples,
+                seconds=samples / chip.rate_hz,
+                lost_samples=min(lost, samples),
                 bytes_per_s=(written - then_bytes) / max(now_s - then_s, 1e-6),
                 disk_free_bytes=free_bytes,
-                disk_left_s=free_bytes / (chip.capture.frame_bytes * chip.rate_hz),
+                disk_left_s=free_bytes / (chip.capture.frame_bytes * chip.capture.frame_rate_hz),
                 trouble=acquisition.trouble,
             )
         )

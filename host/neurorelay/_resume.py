@@ -40,7 +40,9 @@ def check_resumable(
             f"{recording.path} was made with other settings, which `neurorelay info` shows; "
             "give the same ones"
         )
-    if limit not in (None, first.sample_limit):
+    if first.model != chip.model_digest:
+        raise SettingError(f"{recording.path} was made with another --model; give the same one")
+    if limit not in (None, first.duration_samples(chip.samples_per_frame)):
         raise SettingError(f"{recording.path} was started with another duration; leave it out")
     if first.board["serial"] != connection.session.hello.serial:
         raise SettingError(f"{recording.path} is from board {first.board['serial']}; use that one")
@@ -67,14 +69,15 @@ def _restore(
     runs, described = acquisition.runs, writer.descriptions
     last_key = list(described)[-1]
     boot_clock, frame_clock = _last_clocks(writer, last_key, connection)
-    _, *stops = [*(each.first_sample for each in described.values()), recording.samples]
+    timeline = recording._timeline
+    _, *stops = [*(each.first_sample for each in described.values()), timeline.samples]
     for (key, description), stop in zip(described.items(), stops, strict=True):
         base = description.first_sample
         tally = Tally(*key, connection.chip.capture.frame_bytes)
         tally.resume(
             writer.frames(key) if key == last_key else stop - base, len(recording._log.files)
         )
-        for gap in recording.gaps:
+        for gap in timeline.gaps:
             if gap.cause in _REFILLABLE:
                 tally.wanted_frames.add(
                     max(0, gap.start - base), min(gap.stop - base, tally.frames)
@@ -83,7 +86,7 @@ def _restore(
         runs.by_identity[key] = runs.current = runs.placed = run
     runs.start_time = recording.start_time or runs.start_time
     acquisition.recording = last_key.recording
-    acquisition.received_samples = recording.samples - recording.lost_samples
+    acquisition.received_frames = sum(each.stop - each.start for each in timeline.segments)
 
 
 def _last_clocks(
@@ -100,7 +103,7 @@ def _last_clocks(
                 continue
             if block.stream in SAMPLE_STREAMS:
                 frames = frames or FrameClock(
-                    connection.chip.rate_hz, block.first_frame, block.time_us
+                    connection.chip.capture.frame_rate_hz, block.first_frame, block.time_us
                 )
                 frames.add(block.first_frame, block.time_us)
             elif (

@@ -1,4 +1,4 @@
-"""Lays a recording's runs on one time line, by the host's clock."""
+"""Lays a recording's runs on one time line, by the host's clock. All counts are of frames."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -103,7 +103,7 @@ class Runs:
         self.placed = run
         return RunStart(run.tally.identity, run.hello, self.start_time, run.first_sample, bound)
 
-    def sample_at(self, steady_ns: int) -> tuple[int, int]:
+    def frame_at(self, steady_ns: int) -> tuple[int, int]:
         """Where the chip should have got to by then, and a bound on the error."""
         if not self.placed:
             return 0, 0

@@ -134,7 +134,7 @@ def write(folder, *items, run=RUN):
     writer = LogWriter(folder)
     for item in (run, *items):
         writer.append(encode_block(item)) if isinstance(item, Block) else writer.describe(item)
-    writer.close(writer._stored_samples, "duration")
+    writer.close(writer.stored_samples, "duration")
     return Recording(folder)
 
 

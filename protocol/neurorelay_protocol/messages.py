@@ -493,7 +493,9 @@ _MESSAGES = (
         Struct(
             _REPLY_TO,
             "code" / Int8ul * "an `ErrorCode`",
-            "step" / Int8ul * "for `READ_BACK`, the step that failed, from 0; for `CARD`, a `CardState`",
+            "step"
+            / Int8ul
+            * "for `READ_BACK`, the step that failed, from 0; for `CARD`, a `CardState`",
             "received" / Blob * "for `READ_BACK`, what that step shifted in",
             "detail" / Text * "for people",
         ),

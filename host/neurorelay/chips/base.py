@@ -134,6 +134,10 @@ class Chip(ABC):
             )
 
     @property
+    def model_digest(self) -> str | None:
+        return self.trained.digest if self.trained else None
+
+    @property
     def waveform_model(self) -> Trained | None:
         """What `train` made. None where the chip is to use its defaults."""
         return self.trained if self.trained and self.trained.kind == WAVEFORM else None

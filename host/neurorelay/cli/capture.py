@@ -24,6 +24,7 @@ def record(
     ] = None,
     settings: opt.Settings = None,
     config: opt.ConfigFile = None,
+    model: opt.Model = None,
     card: Annotated[bool, Option("--card", help="Log to the board's SD card as well.")] = False,
     resume: Annotated[
         bool, Option("--resume", help="Go on with the recording in OUT, if one was cut short.")
@@ -49,7 +50,7 @@ def record(
     """Record a chip into a new folder."""
     from .._board import connect
     from ..recording import check_new
-    from ..recording.frame_check import check_frames
+    from ..recording.frame_check import closing_remarks
     from .display import live_progress, say, summary
 
     chosen = opt.parse_settings(settings)
@@ -68,6 +69,7 @@ def record(
             board,
             chip=opt.require_chip(chip),
             settings=chosen,
+            model=model,
             signal=signal,
             signal_rate=signal_rate,
             signal_scale=signal_scale,
@@ -93,8 +95,8 @@ def record(
             preview=previewed,
         )
     say(summary(recording))
-    if checked := check_frames(recording):  # after the summary, since it reads every frame
-        say("\n".join(checked.problems + checked.notes))
+    for line in closing_remarks(recording):  # after the summary, since it may read every frame
+        say(line)
 
 
 def emulate(

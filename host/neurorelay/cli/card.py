@@ -17,6 +17,7 @@ def autostart(
     ] = None,
     settings: opt.Settings = None,
     config: opt.ConfigFile = None,
+    model: opt.Model = None,
     off: Annotated[bool, Option("--off", help="Have the board wait for a host again.")] = False,
     take_over: opt.TakeOver = False,
 ) -> None:
@@ -26,7 +27,7 @@ def autostart(
 
     chosen = opt.parse_settings(settings)
     if off:
-        if duration or chosen or config:
+        if duration or chosen or config or model:
             raise SettingError("--off takes no settings; leave them out, or leave --off out")
         with open_session(board) as session:
             if card_status(session).state == "logging" and not take_over:
@@ -43,7 +44,9 @@ def autostart(
         board, chip, duration = board or file.board, chip or file.chip, duration or file.duration
         chosen = file.settings | chosen
     duration_s = None if duration is None else seconds(duration)
-    with connect(board, chip=opt.require_chip(chip), settings=chosen, take_over=take_over) as found:
+    with connect(
+        board, chip=opt.require_chip(chip), settings=chosen, model=model, take_over=take_over
+    ) as found:
         found.autostart(duration_s, config=config)
         print(f"autostart is on: the board records {found.chip} to its card from its next start")
 

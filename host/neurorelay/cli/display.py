@@ -38,7 +38,8 @@ def summary(recording: "Recording") -> str:
     kind = f"{recording.chip} (emulated)" if recording.emulated else recording.chip
     return (
         f"{recording.path}: {clock_time(recording.duration_s)} of {kind}, "
-        f"{recording.channels} channels at {recording.rate_hz:g} S/s; {losses(recording)}"
+        f"{recording.channels} channels at {recording.rate_hz:g} S/s"
+        f"{', recovered from measurements' * recording.recovered}; {losses(recording)}"
     )
 
 

@@ -79,6 +79,7 @@ def _facts(recording: "Recording") -> list[tuple[str, str]]:
         ("chip", recording.chip + (" (emulated)" if recording.emulated else "")),
         ("channels", f"{recording.channels} ({_spans(recording.channel_ids)})"),
         ("settings", ", ".join(f"{key}={value}" for key, value in settings.items())),
+        *_recovery_rows(facts),
         ("scale", " or ".join(f"{scale:g}" for scale in scales) + " µV a count"),
         ("start", start),
         ("length", f"{clock_time(recording.duration_s)}, {recording.samples} samples a channel"),
@@ -94,6 +95,16 @@ def _facts(recording: "Recording") -> list[tuple[str, str]]:
     ]
     gaps = [_gap_line(gap, recording.rate_hz) for gap in facts["gaps"]]
     return rows + [("", line) for line in _shortened(gaps)]
+
+
+def _recovery_rows(facts: dict[str, Any]) -> list[tuple[str, str]]:
+    rows = []
+    if facts["recovered"]:
+        channels = _spans(facts["recovered_channel_ids"])
+        rows.append(("recovered", f"channels {channels} are estimates: {facts['recovery']}"))
+    if model := facts["model"]:
+        rows.append(("model", f"{model['kind']}, {model['sha256'][:12]}"))
+    return rows
 
 
 def _clock_lines(facts: dict[str, Any]) -> list[str]:

@@ -24,6 +24,10 @@ Settings = Annotated[
         "--set", metavar="KEY=VALUE", help="A chip setting, such as channels=0-3,8. Repeatable."
     ),
 ]
+Model = Annotated[
+    Path | None,
+    Option("--model", metavar="FILE", help="From `neurorelay train`; it brings its own settings."),
+]
 Preview = Annotated[
     list[str] | None,
     Option(
@@ -59,8 +63,8 @@ Faults = Annotated[
     Option(
         "--fault",
         metavar="SPEC",
-        help="Emulator: drop, flip, repeat, stall, unplug, reset, slip, silent, hang or pulse, "
-        "the radio's outage, or the card's busy, reject, eject or tear, "
+        help="Emulator: drop, flip, repeat, stall, unplug, reset, slip, silent, chip-power, "
+        "hang or pulse, the radio's outage, or the card's busy, reject, eject or tear, "
         "as in stall@2s,for=3s. Repeatable.",
     ),
 ]

@@ -10,9 +10,18 @@ from .._errors import RecordingError
 FORMAT = 1
 
 
+def limit_fields(samples: int | None, samples_per_frame: int) -> dict[str, Any]:
+    """A duration as a description holds it."""
+    frames = samples and -(-samples // samples_per_frame)
+    return {"sample_limit": frames, "spare_samples": -(samples or 0) % samples_per_frame}
+
+
 @dataclass(frozen=True)
 class RunDescription:
-    """One start of capture, and where it lies in the recording."""
+    """One start of capture, and where it lies in the recording.
+
+    Places and lengths count frames, which are samples only where a frame holds one.
+    """
 
     recording: int
     boot: int
@@ -50,13 +59,21 @@ class RunDescription:
     """Of a run from a card: the offset of `time_zone`."""
     elsewhere: list[list[int]] = field(default_factory=list)
     """The first and stop frames of stretches in card files that an offload was not given."""
+    spare_samples: int = 0
+    """How many samples at the end of `sample_limit`'s last frame lie past the duration."""
+    model: str | None = None
+    """The SHA-256 of the trained model, which is the `model` document."""
 
     def __post_init__(self) -> None:
         if self.start_time and self.start_time.utcoffset() is None:
             raise ValueError("start_time needs a UTC offset")
         counts = (self.first_sample, self.gap_bound, self.sample_limit or 0, self.gap_start or 0)
-        if not all(isinstance(count, int) and count >= 0 for count in counts):
+        if not all(isinstance(n, int) and n >= 0 for n in (*counts, self.spare_samples)):
             raise ValueError(f"sample counts must be whole and not negative: {counts}")
+
+    def duration_samples(self, samples_per_frame: int) -> int | None:
+        """The duration that was asked for."""
+        return self.sample_limit and self.sample_limit * samples_per_frame - self.spare_samples
 
     def to_json(self) -> str:
         start_time = self.start_time and self.start_time.isoformat()

@@ -11,6 +11,7 @@ from neurorelay_protocol.packets import MAX_PAYLOAD_BYTES
 
 RUN_TOPIC = "run"
 INDEX_TOPIC = "index"
+MODEL_TOPIC = "model"
 _MAX_UNFINISHED = 16
 
 

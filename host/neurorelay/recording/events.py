@@ -1,6 +1,6 @@
 """Moments in a recording, such as an edge on a digital input."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import KW_ONLY, dataclass
 from functools import lru_cache
 from typing import Any
@@ -42,13 +42,18 @@ class Event:
     """Of a `battery` reading: whether the board closed down because of it."""
 
 
-def load_events(log: Log, samples: int) -> list[Event]:
+Locate = Callable[[int, list[StoredEvent]], list[int]]
+"""The samples of a run's events, given where on the time line the run's first frame lies."""
+
+
+def load_events(log: Log, samples: int, locate: Locate) -> list[Event]:
     """The events before sample `samples`, each once, in the order in which they happened."""
     events = []
     marks: set[bytes] = set()
     for key, run in log.descriptions().items():
-        for stored in sorted(set(_stored(log, key))):
-            sample, fields = run.first_sample + stored.frame, _fields(stored.payload)
+        found = sorted(set(_stored(log, key)))
+        for stored, sample in zip(found, locate(run.first_sample, found), strict=True):
+            fields = _fields(stored.payload)
             if stored.payload[:1] == _MARK_CODE:
                 if stored.payload in marks:
                     continue  # the host and the card each keep a copy

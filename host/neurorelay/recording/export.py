@@ -70,7 +70,10 @@ def _notes(recording: Recording, config: Config) -> list[str]:
             f"{recording.path} is still growing or was not closed; the export holds the "
             f"{recording.duration_s:g} s that it has now"
         )
-    channels = recording._chip.changed({"channels": "all"}).channels
+    try:
+        channels = recording._chip.changed({"channels": "all"}).channels
+    except SettingError:  # the link or the model has no room for them all
+        channels = recording._chip.setting_table["channels"].parse("all")
     if absent := sorted(config.electrodes.channels.keys() - channels):
         notes.append(
             f"[electrodes.channels] names channel {absent[0]}, but {recording.chip} counts from "

@@ -8,8 +8,10 @@ from numpy.typing import NDArray
 
 from neurorelay_protocol.messages import LineCode
 
+from ..chips.base import Chip
+from .log import FULL_SCAN_BYTES
 from .reader import Recording
-from .timeline import RESET, Gap
+from .timeline import CORRUPT, POWER, RESET, Gap
 
 _VOTERS = 15  # frames that settle where the counter stands, so that one bad frame cannot
 _CLOCKED_HINT = (
@@ -39,6 +41,8 @@ class FrameCheck:
     """Intact frames whose counter does not fit their sample index."""
     restarts: list[int] = field(default_factory=list)
     """The samples at which the chip's counter had begun again, after a reset."""
+    dropped: int = 0
+    """Frames that failed as they came, and are gaps. They are not among `frames`."""
 
     @property
     def problems(self) -> list[str]:
@@ -53,28 +57,51 @@ class FrameCheck:
     @property
     def notes(self) -> list[str]:
         passed = [f"all {self.frames} frames passed the chip's own check"] * (not self.problems)
+        if self.dropped:
+            passed = [f"{self.dropped} frames failed the chip's check, and are gaps; {self.hint}"]
         return passed + [
             f"the chip restarted before sample {sample}, so that gap's length cannot be checked"
             for sample in self.restarts
         ]
 
 
+def closing_remarks(recording: Recording) -> list[str]:
+    """What `record` says of the frames when it ends. It never reads a long recording again."""
+    chip = recording._chip
+    if chip.drops_bad_frames:  # they were checked as they came, and the gaps tell
+        return [f"some frames were corrupt; {_hint(chip)}"] * any(
+            gap.cause == CORRUPT for gap in recording.gaps
+        )
+    if chip.counter_bits and sum(file.size for file in recording._log.files) > FULL_SCAN_BYTES:
+        return [f"its frames have not been checked yet; run `neurorelay verify {recording.path}`"]
+    checked = check_frames(recording)
+    return checked.problems + checked.notes if checked else []
+
+
+def _hint(chip: Chip) -> str:
+    return _PWM_HINT if chip.capture.line_code == LineCode.PWM else _CLOCKED_HINT
+
+
 def check_frames(recording: Recording) -> FrameCheck | None:
     """Check every frame. None where there is none, or the chip's frames have no check."""
     chip = recording._chip
-    found = FrameCheck(_PWM_HINT if chip.capture.line_code == LineCode.PWM else _CLOCKED_HINT)
-    places = _Places(recording.gaps, chip.counter_bits, found.restarts)
-    for first, frames in recording._frames(0, recording.samples):
+    found = FrameCheck(_hint(chip))
+    timeline, window = recording._timeline, chip.samples_per_frame
+    found.dropped = sum(gap.stop - gap.start for gap in timeline.gaps if gap.cause == CORRUPT)
+    restarts: list[int] = []
+    places = _Places(timeline.gaps, chip.counter_bits, restarts)
+    for first, frames in recording._frames(0, timeline.samples):
         checked = chip.check_frames(frames)
         if checked is None:
             return None
         samples = first + np.arange(len(frames), dtype=np.int64)
         found.frames += len(frames)
-        found.wrong.add(samples[~checked.intact])
+        found.wrong.add(samples[~checked.intact] * window)
         if chip.counter_bits and checked.intact.any():
             counters = checked.counters[checked.intact]
-            found.misplaced.add(places.misplaced(samples[checked.intact], counters))
-    return found if found.frames else None
+            found.misplaced.add(places.misplaced(samples[checked.intact], counters) * window)
+    found.restarts = [frame * window for frame in restarts]
+    return found if found.frames or found.dropped else None
 
 
 class _Places:
@@ -108,6 +135,6 @@ class _Places:
         ran_backward = step + sample - self._last_sample <= 0
         if abs(step) <= sum(half if gap.bound is None else gap.bound for gap in crossed):
             self._lead = lead
-        elif ran_backward and any(gap.cause == RESET for gap in crossed):
-            self._lead = lead  # the chip lost its power together with the board
+        elif any(gap.cause == POWER or (gap.cause == RESET and ran_backward) for gap in crossed):
+            self._lead = lead  # the chip lost its power, alone or together with the board
             self._restarts.append(sample)

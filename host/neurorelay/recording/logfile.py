@@ -207,7 +207,7 @@ class LogFile:
 
     def _add_document(self, block: Block, offset: int) -> None:
         part = documents.parse_part(block.payload)
-        if not part:
+        if not part or part.topic == documents.MODEL_TOPIC:
             return
         if part.topic == documents.INDEX_TOPIC and part.part == 0:
             self.index_places[block.recording] = (offset, self.blocks - 1)
@@ -224,22 +224,24 @@ class LogFile:
     def _read_index(self) -> Closing | None:
         """The index that ends the file, if it is whole and lies where it says."""
         tail = list(self.packets(max(0, self.size - _MAX_PACKET_BYTES)))
-        part = _index_part(tail[-1]) if tail else None
+        part = document_part(tail[-1]) if tail else None
         if not part:
             return None
         offset = tail[-1].offset - (part.parts - 1) * _MAX_PACKET_BYTES
         assembler = documents.Assembler()
         text = assembler.add(part)
         if not text and offset >= 0:
-            for earlier in filter(None, map(_index_part, self.packets(offset))):
+            for earlier in filter(None, map(document_part, self.packets(offset))):
                 text = text or assembler.add(earlier)
         closing = Closing.from_json(text) if text else None
         return closing if closing and closing.offset == offset else None
 
 
-def _index_part(packet: Packet | Damage) -> documents.Part | None:
+def document_part(
+    packet: Packet | Damage, topic: str = documents.INDEX_TOPIC
+) -> documents.Part | None:
     block = as_block(packet)
     if not block or block.stream != Stream.DOCUMENTS:
         return None
     part = documents.parse_part(block.payload)
-    return part if part and part.topic == documents.INDEX_TOPIC else None
+    return part if part and part.topic == topic else None

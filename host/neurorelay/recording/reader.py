@@ -7,7 +7,7 @@ from bisect import bisect_left
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from copy import deepcopy
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from datetime import datetime
 from pathlib import Path
 from typing import Any, Self
@@ -15,17 +15,22 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from .._errors import NeurorelayWarning, RecordingError, SettingError
-from ..chips import chip_type
-from ..chips.base import Chip
+from neurorelay_protocol.packets import encode_block
+
+from .._errors import NeurorelayWarning, RecordingError
+from ..chips.trained import Trained
 from .clock_fit import ClockPair, clock_pair
-from .description import RunDescription
+from .corruption import corrupt_spans
 from .events import KINDS, Event, event_facts, load_events
+from .index import RunKey, StoredEvent
 from .log import Log
 from .logfile import LogFile, StalePieceError, as_block
 from .preview import Preview, whole_counts
+from .series import Series
+from .stored_chip import stored_chip
 from .timeline import RESET, Gap, Segment, Timeline
 from .times import SampleTimes, Times
+from .windows import Frames, Measurements, read_uv
 
 _Decoder = Callable[[NDArray[np.uint8], NDArray[Any]], None]
 
@@ -43,7 +48,8 @@ class Recording:
         self._events: list[Event] | None = None
         self._times: SampleTimes | None = None
         self._description = next(iter(self._log.descriptions().values()))
-        self._chip = self._make_chip(self._description)
+        self._chip = stored_chip(self._log, self._description)
+        self._window = self._chip.samples_per_frame
         self._rebuild()
 
     @property
@@ -75,7 +81,7 @@ class Recording:
     @property
     def samples(self) -> int:
         """Samples a channel, gaps included."""
-        return self._timeline.samples
+        return self._samples
 
     @property
     def duration_s(self) -> float:
@@ -83,18 +89,18 @@ class Recording:
 
     @property
     def lost_samples(self) -> int:
-        return sum(gap.stop - gap.start for gap in self._timeline.gaps)
+        return sum(gap.stop - gap.start for gap in self._gaps)
 
     @property
     def gaps(self) -> list[Gap]:
         """Sorted and disjoint."""
-        return list(self._timeline.gaps)
+        return list(self._gaps)
 
     @property
     def events(self) -> list[Event]:
         """Input edges, trigger pulses, marks and battery readings, in the order of time."""
         if self._events is None:
-            self._events = load_events(self._log, self.samples)
+            self._events = load_events(self._log, self.samples, self._locate)
         return list(self._events)
 
     @property
@@ -105,6 +111,21 @@ class Recording:
     @property
     def uv_per_count(self) -> list[float]:
         return self._chip.uv_per_count
+
+    @property
+    def recovered(self) -> bool:
+        """Whether any channel is an estimate, made from a compressing chip's measurements."""
+        return any(self._chip.recovered)
+
+    @property
+    def recovered_channel_ids(self) -> list[int]:
+        flags = self._chip.recovered
+        return [channel for channel, flag in zip(self.channel_ids, flags, strict=True) if flag]
+
+    @property
+    def model(self) -> Trained | None:
+        """The trained model that it was recorded with. Its `save` writes it as a file again."""
+        return self._chip.trained
 
     @property
     def start_time(self) -> datetime | None:
@@ -123,18 +144,57 @@ class Recording:
     def read(
         self, start: int = 0, stop: int | None = None, channels: Iterable[int] | slice | None = None
     ) -> NDArray[np.float32]:
-        """Microvolts as (samples, channels), NaN in gaps. `channels` picks columns, from 0."""
+        """Microvolts as (samples, channels), NaN in gaps. `channels` picks columns, from 0.
+
+        A compressed channel comes as its recovered waveform, the same however reads are cut.
+        """
+        if self._window > 1 or self.recovered:
+            return self._read_windows(start, stop, channels)
         return self._read(start, stop, channels, self._chip.decode_uv, np.float32(np.nan))
 
     def read_counts(
         self, start: int = 0, stop: int | None = None, channels: Iterable[int] | slice | None = None
     ) -> NDArray[np.int16]:
         """As `read`, in the chip's signed counts, with 0 in gaps."""
+        channels = None if channels is None else self._columns(channels)
+        flags = self._chip.recovered
+        if any(flags if channels is None else (flags[column] for column in channels)):
+            raise RecordingError(
+                f"the recovered channels of {self.path} have no counts; use read for their "
+                "waveform, or read_measurements for what the chip sent"
+            )
 
         def decode(frames: NDArray[np.uint8], out: NDArray[np.int16]) -> None:
             out[:] = self._chip.decode(frames)
 
         return self._read(start, stop, channels, decode, np.int16(0))
+
+    def read_measurements(
+        self, start: int = 0, stop: int | None = None, channels: Iterable[int] | slice | None = None
+    ) -> Measurements:
+        """What the chip sent for each window that holds any of these samples.
+
+        `channels` picks columns, as for `read`. Left out: all that are recovered.
+        """
+        self._check_open()
+        start, stop = self._span(start, stop)
+        held = np.flatnonzero(self._chip.recovered).tolist()
+        columns = held if channels is None else self._columns(channels)
+        if not held or not set(columns) <= set(held):
+            raise RecordingError(
+                f"{self.path} has no measurements of channels that were sent raw; use read for them"
+            )
+        first = start // self._window
+        last = -(-stop // self._window) if start < stop else first
+        blank = Frames.absent(1, self._chip.capture.frame_bytes).data
+        shape = (last - first, len(columns), self._chip.measurements(blank).shape[2])
+        values, present = np.zeros(shape, np.int32), np.zeros(last - first, np.bool_)
+        picked = [held.index(column) for column in columns]
+        for frame, frames in self._frames(first, last):
+            rows = slice(frame - first, frame - first + len(frames))
+            values[rows], present[rows] = self._chip.measurements(frames)[:, picked], True
+        ids = [self.channel_ids[column] for column in columns]
+        return Measurements(values, present, first * self._window, self._window, ids)
 
     def times(self, start: int = 0, stop: int | None = None) -> Times:
         """Each sample's UTC, and a bound on its error. This reads no samples."""
@@ -163,6 +223,11 @@ class Recording:
             "preview": preview.info() if (preview := self.preview) else None,
             "uv_per_count": self.uv_per_count,
             "settings": self.settings,
+            "samples_per_frame": self._window,
+            "recovered": self.recovered,
+            "recovered_channel_ids": self.recovered_channel_ids,
+            "recovery": self._chip.recovery if self.recovered else None,
+            "model": self.model and self.model.summary(),
             "start_time": self.start_time and self.start_time.isoformat(),
             "time_zone": description.time_zone,
             "board": dict(description.board),
@@ -196,16 +261,16 @@ class Recording:
     def __repr__(self) -> str:
         return (
             f"<Recording {self.path}: {self.chip}, {self.channels} channels at {self.rate_hz:g} "
-            f"Hz, {self.duration_s:g} s, {len(self._timeline.gaps)} gaps>"
+            f"Hz, {self.duration_s:g} s, {len(self._gaps)} gaps>"
         )
 
     def _gap_facts(self) -> Iterator[dict[str, Any]]:
         """Why a board restarted is told by the run that follows the gap."""
         runs = list(self._log.descriptions().values())
-        for gap in self._timeline.gaps:
+        for gap in self._gaps:
             facts = asdict(gap)
             if gap.cause == RESET:
-                at = bisect_left(runs, gap.stop, key=lambda run: run.first_sample)
+                at = bisect_left(runs, gap.stop, key=lambda run: run.first_sample * self._window)
                 same_boot = 0 < at < len(runs) and runs[at].boot == runs[at - 1].boot
                 board = {} if at == len(runs) or same_boot else runs[at].board
                 facts |= {key: board.get(key) or None for key in ("reset_cause", "reset_detail")}
@@ -219,28 +284,49 @@ class Recording:
                     yield pair
 
     def _sample_times(self) -> SampleTimes:
-        self._times = self._times or SampleTimes(self._log, self.rate_hz, self.samples)
+        self._times = self._times or SampleTimes(self._log, self._chip, self.samples)
         return self._times
 
-    def _make_chip(self, description: RunDescription) -> Chip:
-        try:
-            return chip_type(description.chip)(description.settings)
-        except SettingError as error:
-            raise RecordingError(
-                f"{self.path} was made by neurorelay {description.host_version} with a chip or "
-                f"setting that this version lacks; upgrade neurorelay ({error})"
-            ) from error
+    def _locate(self, first_frame: int, events: list[StoredEvent]) -> list[int]:
+        if self._window == 1 or not events:
+            return [first_frame + event.frame for event in events]
+        frames, times_us = np.array([event[:2] for event in events], np.float64).T
+        samples: list[int] = self._sample_times().samples_at(first_frame, frames, times_us).tolist()
+        return samples
 
     def _rebuild(self) -> None:
         first = self._description
-        for run in self._log.descriptions().values():
-            if (run.chip, run.settings) != (first.chip, first.settings):
+        runs = list(self._log.descriptions().values())
+        for run in runs:
+            if (run.chip, run.settings, run.model) != (first.chip, first.settings, first.model):
                 raise RecordingError(
                     f"{self.path} changes chip or settings in run {run.run}, which this version "
                     "cannot read as one recording; upgrade neurorelay"
                 )
-        self._timeline = Timeline(self._log, self._chip.capture.frame_bytes)
+        self._timeline = Timeline(self._log, self._chip.capture.frame_bytes, self._corrupt())
         self._events = self._times = None
+        samples = self._timeline.samples * self._window
+        self._samples = min(samples, runs[-1].duration_samples(self._window) or samples)
+        self._gaps = [self._in_samples(gap) for gap in self._timeline.gaps]
+
+    def _in_samples(self, gap: Gap) -> Gap:
+        window = self._window
+        stop, bound = min(gap.stop * window, self._samples), gap.bound and gap.bound * window
+        return replace(gap, start=gap.start * window, stop=stop, bound=bound)
+
+    def _corrupt(self) -> Iterator[tuple[int, int]]:
+        """The log names its corrupt frames, but damage may have taken such a note away."""
+        if not self._chip.drops_bad_frames:
+            return
+        runs = self._log.descriptions()
+        for file in self._log.files:
+            # The end of a growing file may be half a packet, and no frames follow that.
+            if any(each.offset + each.length < file.size for each in file.damage):
+                for packet in file.packets():
+                    if (block := as_block(packet)) and (run := runs.get(RunKey(*block[:3]))):
+                        series = Series(block, [memoryview(encode_block(block))])
+                        for start, stop in corrupt_spans(self._chip, series):
+                            yield run.first_sample + start, run.first_sample + stop
 
     def _check_open(self) -> None:
         if self._closed:
@@ -274,6 +360,24 @@ class Recording:
                 )
         return [int(column) for column in given]
 
+    def _read_windows(
+        self, start: int, stop: int | None, channels: Iterable[int] | slice | None
+    ) -> NDArray[np.float32]:
+        self._check_open()
+        start, stop = self._span(start, stop)
+        columns = None if channels is None else self._columns(channels)
+        out = np.empty((stop - start, self.channels if columns is None else len(columns)), "f4")
+        for sample, uv in read_uv(self._chip, self._fetch, start, stop):
+            at = sample - start
+            out[at : at + len(uv)] = uv if columns is None else uv[:, columns]
+        return out
+
+    def _fetch(self, first: int, stop: int) -> Frames:
+        found = Frames.absent(stop - first, self._chip.capture.frame_bytes)
+        for frame, frames in self._frames(max(first, 0), min(stop, self._timeline.samples)):
+            found.put(frame - first, frames)
+        return found
+
     def _read(
         self,
         start: int,
@@ -286,23 +390,25 @@ class Recording:
         start, stop = self._span(start, stop)
         columns = None if channels is None else self._columns(channels)
         width = self.channels if columns is None else len(columns)
-        out = np.empty((stop - start, width), missing.dtype)
+        window = self._window
+        first, last = start // window, -(-stop // window)
+        out = np.empty(((last - first) * window, width), missing.dtype)
         filled = 0
         scale = np.asarray(self.uv_per_count, np.float32) if out.dtype.kind == "f" else np.int16(1)
-        for sample, frames in self._frames(start, stop, with_previews=True):
-            at = sample - start
+        for frame, frames in self._frames(first, last, with_previews=True):
+            at = (frame - first) * window
             out[filled:at] = missing
-            filled = at + len(frames)
+            filled = at + len(frames) * window
             if frames.dtype == np.int16:
                 out[at:filled] = (frames * scale)[:, slice(None) if columns is None else columns]
             elif columns is None:
                 decode(frames, out[at:filled])
             else:
-                every = np.empty((len(frames), self.channels), missing.dtype)
+                every = np.empty((filled - at, self.channels), missing.dtype)
                 decode(frames, every)
                 out[at:filled] = every[:, columns]
         out[filled:] = missing
-        return out
+        return out[start - first * window : stop - first * window]
 
     def _frames(
         self, start: int, stop: int, with_previews: bool = False

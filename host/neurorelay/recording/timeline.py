@@ -1,27 +1,34 @@
-"""Accounts for every sample: where it is stored, or why it is missing."""
+"""Accounts for every sample: where it is stored, or why it is missing.
+
+A sample here is a frame. `Recording` converts, for chips whose frames hold a window.
+"""
 
 import heapq
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from itertools import pairwise
+from dataclasses import dataclass, replace
+from itertools import groupby, pairwise
 from operator import attrgetter
 from typing import NamedTuple
 
 from neurorelay_protocol.messages import PreviewCoding, Stream
 
+from .._spans import Spans
 from .index import Piece, RunKey
 from .log import Log
 from .logfile import LogFile
 
+CORRUPT = "corrupt"
 DAMAGED = "damaged"
 ELSEWHERE = "elsewhere"
 LINK = "link"
 ON_CARD = "on card"
+POWER = "power"
 RESET = "reset"
+_CHIP_TROUBLE = ("silent", "slip", CORRUPT)
 
 # Where explanations overlap, the lowest rank wins.
-_BOARD, _HOST, _BETWEEN_RUNS, _EARLIER_END, _OTHER_FILE, _UNEXPLAINED = range(6)
+_CHIP, _BOARD, _HOST, _BETWEEN_RUNS, _EARLIER_END, _OTHER_FILE, _UNEXPLAINED = range(7)
 _NO_BOUND = -1
 _START, _STOP = attrgetter("start"), attrgetter("stop")
 
@@ -64,14 +71,16 @@ class _Claim(NamedTuple):
 class Timeline:
     """Sorted segments and gaps, which together cover each sample once."""
 
-    def __init__(self, log: Log, frame_bytes: int) -> None:
+    def __init__(self, log: Log, frame_bytes: int, corrupt: Iterable[tuple[int, int]] = ()) -> None:
+        """`corrupt` has stretches that are stored and useless, besides those that the log names."""
         self.samples = 0
         self.overlapped_samples = 0
         """Samples of a run that are cut off because the next run was placed over them."""
         self.previews: dict[bytes, list[Segment]] = {}
         """Where partial previews are stored, by their head. They never stand in for the data."""
         self._stored: list[Segment] = []
-        self._claims: list[_Claim] = []
+        self._claims = [_Claim(_CHIP, *span, CORRUPT) for span in corrupt]
+        self._power_losses: list[int] = []
         runs = log.descriptions()
         files = log.files
         run_stops = [*(run.first_sample for run in list(runs.values())[1:]), None]
@@ -89,7 +98,7 @@ class Timeline:
             first = min(map(_START, self._stored), default=self.samples)
             self._claims.append(_Claim(_OTHER_FILE, 0, first, ELSEWHERE))
         self._claims.append(_Claim(_UNEXPLAINED, 0, self.samples, DAMAGED))
-        self.segments = list(_disjoint(self._stored, self.samples))
+        self.segments = self._without_corrupt(_disjoint(self._stored, self.samples))
         on_card = []
         for head, segments in self.previews.items():
             self.previews[head] = list(_disjoint(segments, self.samples))
@@ -97,11 +106,26 @@ class Timeline:
         self.gaps = self.gaps_between(self.segments, on_card)
 
     def gaps_between(self, segments: list[Segment], claims: Iterable[_Claim] = ()) -> list[Gap]:
-        return _merged(_explained(_holes(segments, self.samples), [*self._claims, *claims]))
+        gaps = _merged(_explained(_holes(segments, self.samples), [*self._claims, *claims]))
+        return _blaming_power(gaps, sorted(self._power_losses))
 
     def segments_in(self, start: int, stop: int) -> list[Segment]:
         first = bisect_right(self.segments, start, key=_STOP)
         return self.segments[first : bisect_left(self.segments, stop, key=_START)]
+
+    def _without_corrupt(self, segments: Iterable[Segment]) -> list[Segment]:
+        spans = sorted((each.start, each.stop) for each in self._claims if each.rank == _CHIP)
+        if not spans:
+            return list(segments)
+        usable = Spans()
+        usable.add(0, self.samples)
+        for span in spans:
+            usable.remove(*span)
+        return [
+            segment._replace(start=start, stop=stop)
+            for segment in segments
+            for start, stop in usable.within(segment.start, segment.stop)
+        ]
 
     def _add_run(
         self, files: list[LogFile], key: RunKey, base: int, next_run: int | None, frame_bytes: int
@@ -125,7 +149,11 @@ class Timeline:
             for loss in run.losses:
                 rank = _BOARD if loss.stream == Stream.EVENTS else _HOST
                 start, stop = base + loss.first_frame, min(base + loss.stop_frame, limit)
-                self._claims.append(_Claim(rank, start, stop, loss.cause, loss.bound))
+                if loss.cause == POWER:
+                    self._power_losses.append(start)
+                else:
+                    rank = _CHIP if loss.cause == CORRUPT else rank
+                    self._claims.append(_Claim(rank, start, stop, loss.cause, loss.bound))
 
     def _add_preview(self, kind: str, segment: Segment) -> None:
         coding, head = int(kind[:2], 16), bytes.fromhex(kind[2:])
@@ -186,6 +214,32 @@ def _explained(holes: list[tuple[int, int]], claims: list[_Claim]) -> Iterator[G
             best = active[0]
             bound = None if best.bound == _NO_BOUND else best.bound
             yield Gap(start, stop, best.cause, bound != 0, bound)
+
+
+def _blaming_power(gaps: list[Gap], moments: list[int]) -> list[Gap]:
+    """Where the chip was found to have forgotten its settings, all its trouble is one gap.
+
+    The chip's clock stopped, so the length is an estimate even where the board saw no silence.
+    """
+    if not moments:
+        return gaps
+    episodes: list[list[Gap]] = []
+    for is_trouble, group in groupby(gaps, lambda gap: gap.cause in _CHIP_TROUBLE):
+        for at, gap in enumerate(group):
+            if at and is_trouble and episodes[-1][-1].stop == gap.start:
+                episodes[-1].append(gap)
+            else:
+                episodes.append([gap])
+    blamed = []
+    for episode in episodes:
+        first, stop = episode[0], episode[-1].stop
+        found = bisect_left(moments, first.start - 1) < bisect_right(moments, stop + 1)
+        if found and first.cause in _CHIP_TROUBLE:
+            bound = 1 + sum(gap.bound or 0 for gap in episode)
+            blamed.append(replace(first, stop=stop, cause=POWER, estimated=True, bound=bound))
+        else:
+            blamed += episode
+    return blamed
 
 
 def _merged(parts: Iterable[Gap]) -> list[Gap]:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..chips.base import Chip
 from .clock_fit import ClockFit, ClockPair
 from .clock_track import DRIFT, Floats
 from .index import CLOCK_ROW, RunIndex, RunKey
@@ -52,8 +53,12 @@ class _Run:
 class SampleTimes:
     """Made from the files' indexes alone. Times are seconds since `fit.origin_ns`."""
 
-    def __init__(self, log: Log, nominal_hz: float, samples: int) -> None:
-        self._nominal_hz = nominal_hz
+    def __init__(self, log: Log, chip: Chip, samples: int) -> None:
+        capture = chip.capture
+        self._nominal_hz = chip.rate_hz
+        self._window = chip.samples_per_frame
+        # The board stamps a frame after its preamble, by when a window is some samples old.
+        self._lead_frames = capture.preamble_bits / capture.frame_bits * (self._window > 1)
         self._samples = samples
         self._runs: list[_Run] = []
         for file in log.files:
@@ -64,7 +69,7 @@ class SampleTimes:
             shares = [file.runs[key] for file in log.files if key in file.runs]
             pairs += _pairs(key, shares)
             if stretches := sorted({each for share in shares for each in share.stretches}):
-                shape = _shape(stretches, 1e6 / nominal_hz)
+                shape = _shape(stretches, 1e6 / capture.frame_rate_hz)
                 self._runs.append(_Run(key.boot, run.first_sample, run.gap_bound, *shape))
         self.fit = ClockFit(pairs)
 
@@ -77,11 +82,19 @@ class SampleTimes:
     def seconds(self, samples: NDArray[np.int64]) -> tuple[Floats, Floats]:
         """The times of samples in rising order, and bounds on their errors."""
         seconds, bounds_s = np.full(len(samples), np.nan), np.full(len(samples), np.inf)
-        cuts = np.searchsorted(samples, [run.first_sample for run in self._runs[1:]])
+        cuts = np.searchsorted(samples, [run.first_sample * self._window for run in self._runs[1:]])
         for at, (start, stop) in enumerate(zip([0, *cuts], [*cuts, len(samples)], strict=True)):
             if self._runs and start < stop and self._runs[at].boot in self.fit:
                 seconds[start:stop], bounds_s[start:stop] = self._in_run(at, samples[start:stop])
         return seconds, bounds_s
+
+    def samples_at(self, first_frame: int, frames: Floats, times_us: Floats) -> NDArray[np.int64]:
+        """The samples under way at these times of the board's, each in that frame of one run."""
+        run = next((each for each in self._runs if each.first_sample == first_frame), None)
+        if run:
+            elapsed = (times_us - run.board_us(frames)[0]) / run.period_us
+            frames = frames + np.clip(elapsed, 0, 1) + self._lead_frames
+        return first_frame * self._window + np.floor(frames * self._window).astype(np.int64)
 
     def knots(self) -> NDArray[np.int64]:
         """Samples with a known UTC, between which time is as good as straight."""
@@ -89,7 +102,7 @@ class SampleTimes:
         for run in self._runs:
             if run.boot in self.fit:
                 fitted = np.interp(self.fit.knots_us(run.boot), run.times_us, run.frames)
-                knots += [run.first_sample + run.frames, run.first_sample + fitted]
+                knots += [(run.first_sample + at) * self._window for at in (run.frames, fitted)]
         samples = np.unique(np.concatenate(knots).astype(np.int64))
         samples = samples[(samples >= 0) & (samples < self._samples)]
         return samples[np.isfinite(self.seconds(samples)[1])]
@@ -103,7 +116,8 @@ class SampleTimes:
                 frames += run.frames[-1] - run.frames[0]
                 span_s += ends_s[1] - ends_s[0]
                 doubt_s += bounds_s.sum() + run.doubts_us.sum() * 1e-6
-        return (float(frames / span_s), float(doubt_s / span_s)) if span_s > doubt_s else None
+        samples = frames * self._window
+        return (float(samples / span_s), float(doubt_s / span_s)) if span_s > doubt_s else None
 
     def facts(self) -> dict[str, Any]:
         """For `info`."""
@@ -125,7 +139,8 @@ class SampleTimes:
     def _sample_at(self, boot: int, time_us: int) -> int | None:
         runs = [run for run in self._runs if run.boot == boot]
         for run in [each for each in runs if each.times_us[0] <= time_us][-1:] or runs[:1]:
-            return run.first_sample + int(np.interp(time_us, run.times_us, run.frames))
+            frame = run.first_sample + np.interp(time_us, run.times_us, run.frames)
+            return int(frame * self._window)
         return None
 
     def _at_frames(self, run: _Run, frames: Floats) -> tuple[Floats, Floats]:
@@ -135,9 +150,9 @@ class SampleTimes:
 
     def _in_run(self, at: int, samples: NDArray[np.int64]) -> tuple[Floats, Floats]:
         run, following = self._runs[at], self._runs[at + 1 : at + 2]
-        frames = (samples - run.first_sample).astype(np.float64)
-        seconds, bounds_s = self._at_frames(run, frames)
-        between = frames > run.frames[-1]
+        frames = (samples - run.first_sample * self._window) / self._window
+        seconds, bounds_s = self._at_frames(run, frames - self._lead_frames)
+        between = frames >= run.frames[-1] + 1
         if following and following[0].boot in self.fit and between.any():
             # Spread evenly up to the next run, so that time never runs backward.
             [after] = following

@@ -85,7 +85,8 @@ def _missing_samples(recording: Recording) -> Iterator[str]:
     for gap in recording.gaps:
         if gap.cause != DAMAGED:
             continue
-        near = timeline.segments_in(gap.stop, gap.stop + 1)
+        frame = -(-gap.stop // recording._chip.samples_per_frame)
+        near = timeline.segments_in(frame, frame + 1)
         place = f"{near[0].file.path.name}, before offset {near[0].piece.offset}: " if near else ""
         yield f"{place}samples {gap.start} to {gap.stop} are missing, and no loss was recorded"
     log = recording._log
@@ -111,5 +112,5 @@ def _notes(recording: Recording) -> Iterator[str]:
             yield f"{file.path.name} was never closed: it is being written, or its recorder died"
     if log.is_lone_file and (log.number(log.files[0]) != 0 or not recording.complete):
         yield "only this file was checked; give its folder to check the whole recording"
-    if overlapped := recording._timeline.overlapped_samples:
+    if overlapped := recording._timeline.overlapped_samples * recording._chip.samples_per_frame:
         yield f"{overlapped} samples lie past the start of the next run, and are left out"

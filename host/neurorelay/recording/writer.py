@@ -16,7 +16,9 @@ from neurorelay_protocol.messages import Stream
 from neurorelay_protocol.packets import BLOCK_KIND, Block, decode_block, encode_block
 
 from .._errors import RecordingError
+from ..chips.base import Chip
 from . import documents
+from .corruption import corrupt_losses
 from .description import RunDescription
 from .index import Closing, Ending, Indexer, RunKey
 from .lock import FolderLock
@@ -29,6 +31,7 @@ RESERVE_BYTES = 2 << 20
 SYNC_INTERVAL_S = 1.0
 _SPACE_CHECK_BYTES = RESERVE_BYTES // 8
 _REPEAT_BYTES = 1 << 20
+_MODEL_SPACING_BYTES = 256 << 10
 _WRITE_BEHIND_BYTES = 4 << 20
 _UNDESCRIBED = "only blocks of a run that has been described can be appended"
 _FULL = {errno.ENOSPC, errno.EFBIG, getattr(errno, "EDQUOT", errno.ENOSPC)}
@@ -89,6 +92,8 @@ class _OpenFile:
         self.first_described: dict[RunKey, int] = {}
         self.describe_at: dict[RunKey, int] = {}
         """The size at which each run's description is next due."""
+        self.model_at: int | None = 0
+        """The size at which a copy of the model is due, if one is."""
         self._handed = 0
         self._file = self.path.open("xb", buffering=0)
 
@@ -142,6 +147,8 @@ class LogWriter:
         self.bytes_written = 0
         self.earlier: Log | None = None
         """What the folder held when `continuing` opened it."""
+        self.chip: Chip | None = None
+        """Once set, its model is kept in each file, and its corrupt frames are noted as lost."""
         self._max_file_bytes = max_file_bytes
         self._lock: FolderLock | None = None
         self._frames: Counter[RunKey] = Counter()
@@ -216,6 +223,8 @@ class LogWriter:
     def append_series(self, series: Series) -> None:
         """As `append` for each of its packets, in few writes."""
         key, size = series.key, len(series.packets[0])
+        for loss in corrupt_losses(self.chip, series) if self.chip else ():
+            self.append(encode_block(loss))
         with self._writing():
             while True:
                 file = self._file_for(key, size)
@@ -373,6 +382,8 @@ class LogWriter:
         try:
             keys = list(file.describe_at)
             if keys:
+                if file.model_at:
+                    self._write_model(file, keys[-1])
                 for key in keys:
                     self._write_description(file, key)
                 index, key = file.index, keys[-1]
@@ -385,12 +396,22 @@ class LogWriter:
 
     def _write_description(self, file: _OpenFile, key: RunKey) -> None:
         """Copies come close together at first, so that even a short file outlives its start."""
+        if file.model_at is not None and file.size >= file.model_at:
+            self._write_model(file, key)
         text = self._runs[key].to_json()
         self._write_document(file, key, documents.RUN_TOPIC, text)
         file.index.runs[key].description = text
         since_first = file.size - file.first_described.setdefault(key, file.size)
         longest_wait = max(_REPEAT_BYTES, 100 * len(text))
         file.describe_at[key] = file.size + min(3 * since_first + 1, longest_wait)
+
+    def _write_model(self, file: _OpenFile, key: RunKey) -> None:
+        """It opens each file, so that one can be read alone. The first file has a spare copy."""
+        needs_spare = not (file.number or file.model_at)
+        file.model_at = None
+        if self.chip and self.chip.trained:
+            self._write_document(file, key, documents.MODEL_TOPIC, self.chip.trained.to_json())
+            file.model_at = file.size + _MODEL_SPACING_BYTES if needs_spare else None
 
     def _write_document(self, file: _OpenFile, key: RunKey, topic: str, text: str) -> None:
         for payload in _payloads(topic, text):
