@@ -384,14 +384,3 @@ def encode_battery_event(
         pack("<H", battery_mv),
         pack("<B", low),
     ))
-
-
-def encode_detection_event(
-    length: int,
-    text: bytes,
-) -> bytes:
-    return b"".join((
-        pack("<B", EVENT_DETECTION),
-        pack("<L", length),
-        text,
-    ))

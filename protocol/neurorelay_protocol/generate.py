@@ -53,7 +53,7 @@ def _text(text: str) -> bytes:
     return pack("<B", len(data)) + data
 '''
 
-_BOARD_EVENTS = list(messages.EventCode)
+_BOARD_EVENTS = [code for code in messages.EventCode if code != messages.EventCode.DETECTION]
 _PYTHON_TYPES = {"number": "int", "blob": "bytes", "rest": "bytes", "text": "str"}
 
 

@@ -1,0 +1,1 @@
+"""Detectors on a chip's Walsh features: training them, and running them live or afterwards."""
