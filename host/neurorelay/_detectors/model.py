@@ -46,6 +46,9 @@ def electrodes(model: Trained | None) -> dict[int, str]:
     """Which electrode a detector expects on each of the chip's inputs; empty for other models."""
     inputs = model.facts.get("inputs") if model and model.kind == SEIZURES else None
     try:
-        return {int(each["input"]): str(each["electrode"]) for each in inputs or ()}
+        wiring = {int(each["input"]): str(each["electrode"]) for each in inputs or ()}
+        if model and wiring and list(wiring) != model.settings["channels"]:
+            raise ValueError
     except (TypeError, KeyError, ValueError):
         raise SettingError("the model's list of inputs is damaged; train it again") from None
+    return wiring

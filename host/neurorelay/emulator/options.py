@@ -65,6 +65,8 @@ class Options:
     radio: bool = False
     card: str | None = None
     """The image of the card in the slot; empty for a temporary one."""
+    wiring: tuple[tuple[int, str], ...] = ()
+    """The label of the signal's channel that an input is to get, where a model names one."""
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Options":
@@ -124,7 +126,7 @@ class Options:
     def summary(self) -> dict[str, Any]:
         """What a recording keeps of how it was made. A file's name tells enough of its path."""
         summary = asdict(self) | {"signal": Path(self.signal).name if self.signal else "synthetic"}
-        del summary["blank"], summary["rig"], summary["card"]
+        del summary["blank"], summary["rig"], summary["card"], summary["wiring"]
         return summary | {"faults": list(self.faults)}
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from ..chips import chip_type
 from ..chips.model import Conditions
 from ..signals import Source, load_signal, playback, synthetic
+from ..signals.wiring import wired
 from .card import SdCard
 from .clock import WorldClock
 from .faults import CARD_KINDS, Fault, Schedule, parse_fault
@@ -222,5 +223,6 @@ class World:
         if options.signal is None:
             return lambda rate_hz, channels: synthetic(rate_hz, channels, options.seed)
         signal = load_signal(options.signal, options.signal_rate_hz, options.signal_scale_uv)
+        signal = wired(signal, dict(options.wiring))
         self.notes += signal.notes
         return lambda rate_hz, channels: playback(signal, rate_hz, channels)
