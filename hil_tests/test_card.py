@@ -259,6 +259,7 @@ def test_backfill_finds_any_span_of_an_earlier_run(carded, image, tmp_path, unti
         ]
 
 
+@pytest.mark.slow
 def test_a_logging_board_is_disturbed_only_on_request(carded, cli, image):
     bench = carded(bit_rate_hz=6400)
     start_logging(bench.board)
@@ -270,6 +271,7 @@ def test_a_logging_board_is_disturbed_only_on_request(carded, cli, image):
     assert has_ended(logged(image))
 
 
+@pytest.mark.slow
 def test_autostart_begins_a_new_recording_at_each_start(tmp_path, image, cli):
 
     world = World(Options("pattern", speed="max", card=str(image)))
