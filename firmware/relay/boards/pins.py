@@ -50,7 +50,8 @@ def _place_card(pins: "dict[str, int]", overrides: "dict[str, int]") -> None:
     block = spi_block(pins["card_sck"])
     if not any(name in overrides for name in names):
         if block == spi_block(pins["sck"]) or any(pins[n] in overrides.values() for n in names):
-            pins.update({name: NOT_WIRED for name in names})
+            for name in names:
+                pins[name] = NOT_WIRED
         return
     for name, role in _SPI_ROLES.items():
         gpio = pins["card_" + name]
