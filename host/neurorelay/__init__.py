@@ -17,6 +17,8 @@ from ._version import __version__
 
 if TYPE_CHECKING:
     from ._board import Board, connect
+    from ._detectors.afterwards import detect_depolarisations, detect_seizures
+    from ._detectors.training import train_seizures
     from ._live import Chunk
     from ._offload import offload
     from ._recorder import Progress
@@ -41,8 +43,11 @@ __all__ = [
     "Times",
     "__version__",
     "connect",
+    "detect_depolarisations",
+    "detect_seizures",
     "offload",
     "open",
+    "train_seizures",
 ]
 
 # Loaded on first use, so that `neurorelay --help` does not wait for NumPy.
@@ -50,6 +55,9 @@ _LAZY = {
     "Board": "_board",
     "Chunk": "_live",
     "connect": "_board",
+    "detect_depolarisations": "_detectors.afterwards",
+    "detect_seizures": "_detectors.afterwards",
+    "train_seizures": "_detectors.training",
     "offload": "_offload",
     "Progress": "_recorder",
     "Event": "recording",

@@ -15,6 +15,8 @@ from neurorelay_protocol.messages import MAX_TRIGGER_US, State, Stream
 from ._acquisition import Acquisition
 from ._card import CardLog, set_autostart
 from ._connection import Connection
+from ._detectors.live import LiveDetection
+from ._detectors.model import electrodes, has_detector
 from ._device import Device, read_power
 from ._errors import BoardError, SettingError
 from ._live import Chunk, Chunker
@@ -31,7 +33,7 @@ from .chips.trained import Trained
 from .emulator.launcher import LaunchedEmulator
 from .emulator.options import PLAIN, Options, emulated_board
 from .links import only_attached_board
-from .recording import LogWriter, Recording, check_new
+from .recording import Event, LogWriter, Recording, check_new
 from .recording.preview_coding import Shape
 
 PathLike = str | os.PathLike[str]
@@ -72,6 +74,7 @@ def connect(
         int(seed),
         PLAIN if emulated is None else emulated,
         card=os.fspath(card_image or ""),
+        wiring=tuple(electrodes(trained).items()) if signal else (),
     )
     with contextlib.ExitStack() as opened:
         emulator = None
@@ -130,6 +133,10 @@ class Board:
         return self._connection.chip.rate_hz
 
     @property
+    def model(self) -> Trained | None:
+        return self._connection.chip.trained
+
+    @property
     def registers(self) -> "Registers":
         return Registers(self)
 
@@ -183,13 +190,17 @@ class Board:
         resume: bool = False,
         progress: Callable[[Progress], None] | None = None,
         preview: Mapping[str, object] | None = None,
+        on_detection: Callable[[Event], None] | None = None,
     ) -> Recording:
         """Record into a new folder until the duration is over or `stop` is called.
 
         With `card`, the board logs to its SD card as well. `preview` may hold `channels` and
         `decimate`, for what is sent live. With `resume`, a recording that is already in the folder
-        and was cut short goes on.
+        and was cut short goes on. With a seizure detector as the model, another thread calls
+        `on_detection` as a seizure begins, and again when it is over.
         """
+        chip = self._connection.chip
+        detection = LiveDetection(chip, on_detection) if has_detector(chip) else None
         acquisition = self._acquisition(duration)
         shape = self._preview(preview, may_be_partial=card)
         stored: dict[str, Any] = {}
@@ -214,7 +225,7 @@ class Board:
                 else LogWriter(path)
             )
             recorder = Recorder(self._connection, acquisition, writer, stored, progress)
-            recorder.run(self._device, self._marks)
+            recorder.run(self._device, self._marks, detection)
         return Recording(path)
 
     def autostart(

@@ -8,6 +8,7 @@ from typing import Any
 
 from ._acquisition import Acquisition
 from ._connection import Connection
+from ._detectors.live import LiveDetection
 from ._device import Device, LowBatteryError
 from ._errors import BoardError
 from ._marks import Marks
@@ -53,12 +54,12 @@ class Recorder:
         self._reported = (time.monotonic(), 0)
         writer.chip = connection.chip
 
-    def run(self, device: Device, marks: Marks) -> None:
+    def run(self, device: Device, marks: Marks, detection: LiveDetection | None) -> None:
         """However it ends, the recording is closed with all that had arrived."""
         acquisition = self._acquisition
         reason = "error"
         try:
-            self._write_all(marks)
+            self._write_all(marks, detection)
             reason = "duration" if acquisition.frames == acquisition.frame_limit else "stopped"
             reason = "board lost" if acquisition.abandoned else reason
             reason = "low battery" if device.closed_down_volts else reason
@@ -83,13 +84,17 @@ class Recorder:
         if not self._writer.descriptions:
             raise BoardError("stopped before the first sample came, so nothing was recorded")
 
-    def _write_all(self, marks: Marks) -> None:
+    def _write_all(self, marks: Marks, detection: LiveDetection | None) -> None:
         acquisition = self._acquisition
+        detecting = detection and detection.running(acquisition.runs, self._writer)
         with (
+            detecting or contextlib.nullcontext(),
             marks.kept(acquisition.runs, self._writer.append),
             contextlib.closing(acquisition.run()) as items,
         ):
             for item in items:
+                if detection and item is None:
+                    detection.keep()
                 if isinstance(item, RunStart):
                     self._writer.describe(self._description(item))
                 elif item:

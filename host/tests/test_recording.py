@@ -560,7 +560,7 @@ def test_info_counts_events_and_says_why_the_board_restarted(tmp_path, cli):
         items += [run, data(0, 10, run)]
     write(tmp_path / "run", items, 70)
     info = json.loads(cli.ok("info", "run", "--json").stdout)
-    counts = {"input": 2, "trigger": 1, "mark": 0, "battery": 0}
+    counts = {"input": 2, "trigger": 1, "mark": 0, "battery": 0, "detection": 0}
     assert (info["events"], info["missed_input_changes"]) == (counts, 3)
     assert [(gap["reset_cause"], gap["reset_detail"]) for gap in info["gaps"]] == [
         ("crash", "MemoryError in run.py"),

@@ -52,6 +52,7 @@ def record(
     from ..recording import check_new
     from ..recording.frame_check import closing_remarks
     from .display import live_progress, say, summary
+    from .train_seizures import announcer
 
     chosen = opt.parse_settings(settings)
     previewed = opt.parse_settings(preview, "--preview") or None
@@ -93,6 +94,7 @@ def record(
             resume=resume,
             progress=show,
             preview=previewed,
+            on_detection=announcer(connected.model, connected.rate_hz),
         )
     say(summary(recording))
     for line in closing_remarks(recording):  # after the summary, since it may read every frame

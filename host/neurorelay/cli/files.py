@@ -10,6 +10,7 @@ from typer import Argument, Exit, Option
 
 from . import options as opt
 from .display import clock_time, losses, progress_bar, size
+from .train_seizures import detection_line
 
 if TYPE_CHECKING:
     from ..recording import Recording
@@ -90,6 +91,7 @@ def _facts(recording: "Recording") -> list[tuple[str, str]]:
         *([("battery", _battery(facts["battery"]))] if facts["battery"] else []),
         ("events", _event_counts(facts)),
         *(("", line) for line in _shortened([_mark_line(facts, each) for each in facts["marks"]])),
+        *(("", line) for line in _shortened(_detection_lines(facts))),
         *([("preview", _preview_line(facts["preview"]))] if facts["preview"] else []),
         ("losses", losses(recording)),
     ]
@@ -138,6 +140,10 @@ def _preview_line(preview: dict[str, Any]) -> str:
         f"{preview['channels']} channels ({_spans(preview['channel_ids'])}) at "
         f"{preview['rate_hz']:g} S/s, {preview['samples']} samples, {missing} of them missing"
     )
+
+
+def _detection_lines(facts: dict[str, Any]) -> list[str]:
+    return [detection_line(**each, rate_hz=facts["rate_hz"]) for each in facts["detections"]]
 
 
 def _event_counts(facts: dict[str, Any]) -> str:

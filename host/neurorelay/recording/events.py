@@ -1,6 +1,7 @@
 """Moments in a recording, such as an edge on a digital input."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
 from functools import lru_cache
 from typing import Any
@@ -15,8 +16,10 @@ INPUT = "input"
 TRIGGER = "trigger"
 MARK = "mark"
 BATTERY = "battery"
-KINDS = (INPUT, TRIGGER, MARK, BATTERY)
+DETECTION = "detection"
+KINDS = (INPUT, TRIGGER, MARK, BATTERY, DETECTION)
 _MARK_CODE = bytes([EventCode.MARK])
+_DETECTION_CODE = bytes([EventCode.DETECTION])
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,7 +38,11 @@ class Event:
     width_us: int | None = None
     """Of a `trigger`: the pulse's length."""
     text: str | None = None
-    """Of a `mark`."""
+    """Of a `mark`. Of a `detection`: what was detected."""
+    stop: int | None = None
+    """Of a `detection`: the sample after its last. None while it lasts, or if never closed."""
+    channel: int | None = None
+    """Of a `detection` on one channel: the chip's number for it."""
     volts: float | None = None
     """Of a `battery` reading."""
     low: bool | None = None
@@ -46,7 +53,7 @@ Locate = Callable[[int, list[StoredEvent]], list[int]]
 """The samples of a run's events, given where on the time line the run's first frame lies."""
 
 
-def load_events(log: Log, samples: int, locate: Locate) -> list[Event]:
+def load_events(log: Log, samples: int, locate: Locate, window: int) -> list[Event]:
     """The events before sample `samples`, each once, in the order in which they happened."""
     events = []
     marks: set[bytes] = set()
@@ -61,17 +68,42 @@ def load_events(log: Log, samples: int, locate: Locate) -> list[Event]:
                 sample = max(0, min(sample, samples - 1))  # made as the recording was closing
             if fields and sample < samples:
                 events.append(Event(sample, **fields))
-    return sorted(events, key=lambda event: event.sample)
+    return sorted(events + _detections(log, samples, window), key=lambda event: event.sample)
+
+
+def _detections(log: Log, samples: int, window: int) -> list[Event]:
+    """Each is stored as it begins, and again with its length."""
+    lengths: dict[tuple[int, str], int] = {}
+    for key, run in log.descriptions().items():
+        for stored in _stored(log, key):
+            if stored.payload[:1] != _DETECTION_CODE:
+                continue
+            with suppress(ProtocolError):
+                if event := decode_event(stored.payload):
+                    start = (run.first_sample + stored.frame) * window
+                    name = (start, event.text.decode(errors="replace"))
+                    lengths[name] = max(lengths.get(name, 0), event.length * window)
+    return [
+        Event(start, DETECTION, text=text, stop=min(start + length, samples) if length else None)
+        for (start, text), length in lengths.items()
+        if start < samples
+    ]
 
 
 def event_facts(events: list[Event]) -> dict[str, Any]:
-    """The marks and the battery, for `info`."""
+    """The marks, the detections and the battery, for `info`."""
     marks = [{"sample": event.sample, "text": event.text} for event in events if event.kind == MARK]
     volts = [event.volts for event in events if event.volts is not None]
+    detections = [
+        {"sample": event.sample, "stop": event.stop, "text": event.text}
+        for event in events
+        if event.kind == DETECTION
+    ]
+    facts = {"marks": marks, "detections": detections}
     if not volts:
-        return {"marks": marks, "battery": None}
+        return facts | {"battery": None}
     battery = {"first_volts": volts[0], "last_volts": volts[-1], "lowest_volts": min(volts)}
-    return {"marks": marks, "battery": battery | {"low": any(event.low for event in events)}}
+    return facts | {"battery": battery | {"low": any(event.low for event in events)}}
 
 
 def _stored(log: Log, key: RunKey) -> Iterator[StoredEvent]:

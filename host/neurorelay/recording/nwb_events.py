@@ -4,7 +4,7 @@ import numpy as np
 from pynwb.core import VectorData
 from pynwb.event import DurationVectorData, EventsTable, TimestampVectorData
 
-from .events import BATTERY, INPUT, MARK, TRIGGER, Event
+from .events import BATTERY, DETECTION, INPUT, MARK, TRIGGER, Event
 from .reader import Recording
 
 
@@ -28,7 +28,22 @@ def event_tables(recording: Recording, rate_hz: float) -> list[EventsTable]:
     if readings := [event for event in events if event.kind == BATTERY]:
         about = "Readings of the board's battery."
         tables.append(_table("battery", about, readings, rate_hz, _battery_columns(readings)))
+    if found := [event for event in events if event.kind == DETECTION]:
+        about = "What a trained detector found while recording; no person has checked it."
+        columns = _detection_columns(found, rate_hz)
+        tables.append(_table("detections", about, found, rate_hz, columns, "Automatic detector"))
     return tables
+
+
+def _detection_columns(found: list[Event], rate_hz: float) -> list[VectorData]:
+    lengths = np.array([(each.stop or np.nan) - each.sample for each in found])
+    about = "How long it lasted, in s. NaN where the recording broke off first."
+    return [
+        DurationVectorData(
+            name="duration", description=about, data=lengths / rate_hz, resolution=1 / rate_hz
+        ),
+        VectorData(name="text", description="What was detected.", data=[e.text for e in found]),
+    ]
 
 
 def _battery_columns(readings: list[Event]) -> list[VectorData]:
@@ -52,7 +67,12 @@ def _edge_columns(edges: list[Event]) -> list[VectorData]:
 
 
 def _table(
-    name: str, about: str, events: list[Event], rate_hz: float, columns: list[VectorData]
+    name: str,
+    about: str,
+    events: list[Event],
+    rate_hz: float,
+    columns: list[VectorData],
+    source: str = "Acquisition system",
 ) -> EventsTable:
     samples = np.array([event.sample for event in events], np.int64)
     timestamp = TimestampVectorData(
@@ -65,7 +85,7 @@ def _table(
     return EventsTable(
         name=name,
         description=f"{about} Each is stamped with the sample that the chip was sending then.",
-        source_description="Acquisition system",
+        source_description=source,
         id=np.arange(len(events)),
         columns=[timestamp, sample, *columns],
     )

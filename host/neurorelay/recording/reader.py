@@ -98,9 +98,9 @@ class Recording:
 
     @property
     def events(self) -> list[Event]:
-        """Input edges, trigger pulses, marks and battery readings, in the order of time."""
+        """Input edges, trigger pulses, marks, battery readings and detections, in order."""
         if self._events is None:
-            self._events = load_events(self._log, self.samples, self._locate)
+            self._events = load_events(self._log, self.samples, self._locate, self._window)
         return list(self._events)
 
     @property
