@@ -1,0 +1,84 @@
+"""Sensing matrices of small integers: a fixed one, and one learned from a signal's covariance."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+_SWEEPS = 8
+_RESTARTS = 6
+
+
+def cosine_matrix(rows: int, window: int, levels: int, first: int = 0) -> NDArray[np.int8]:
+    """Rows `first` onward of the DCT-II, in whole numbers from -levels to levels."""
+    phases = np.outer(first + np.arange(rows), np.arange(window) + 0.5) * np.pi / window
+    return np.rint(levels * np.cos(phases)).astype(np.int8)
+
+
+def learn_matrix(autocovariance: NDArray, rows: int, window: int, levels: int) -> NDArray[np.int8]:
+    """The matrix from which a linear estimate, using both neighbours too, errs least.
+
+    `autocovariance` has lags 0 to 3 * window - 1. The search starts from the rounded principal
+    components, and replaces a row at a time by a better one, given all the others.
+    """
+    lags = np.arange(3 * window)
+    covariance = autocovariance[np.abs(lags[:, None] - lags)] / autocovariance[0]
+    components = np.linalg.eigh(covariance[:window, :window])[1][:, : -rows - 1 : -1].T
+    matrix = np.rint(levels * components / np.abs(components).max(axis=1, keepdims=True))
+    explained = _explained(covariance, matrix)
+    for _ in range(_SWEEPS):
+        before = explained
+        for row in range(rows):
+            trial = matrix.copy()
+            trial[row] = _best_row(covariance, matrix, row, levels)
+            if (score := _explained(covariance, trial)) > explained:
+                matrix, explained = trial, score
+        if explained - before < 1e-4 * (window - explained):
+            break
+    return matrix.astype(np.int8)
+
+
+def _whitened_cross(covariance: NDArray, sensing: NDArray) -> NDArray:
+    """The samples' covariance with measurements that have been made independent, a row each."""
+    cross = sensing @ covariance
+    gram = cross @ sensing.T
+    gram += 1e-12 * np.trace(gram) * np.eye(len(gram))
+    return np.linalg.solve(np.linalg.cholesky(gram), cross)
+
+
+def _explained(covariance: NDArray, matrix: NDArray) -> float:
+    window = matrix.shape[1]
+    cross = _whitened_cross(covariance, np.kron(np.eye(3), matrix))
+    return float(np.sum(cross[:, window : 2 * window] ** 2))
+
+
+def _best_row(covariance: NDArray, matrix: NDArray, row: int, levels: int) -> NDArray:
+    """A row r explains r'Gr / r'Sr of what the others leave unknown, in all three windows."""
+    rows, window = matrix.shape
+    middle = slice(window, 2 * window)
+    others = _whitened_cross(covariance, np.delete(np.kron(np.eye(3), matrix), rows + row, axis=0))
+    unknown = covariance[middle] - others[:, middle].T @ others
+    gain, spread = unknown @ unknown.T, unknown[:, middle] + 1e-12 * np.eye(window)
+    ideal = matrix[row]
+    for _ in range(_RESTARTS):
+        ideal = spread @ ideal
+        ideal /= np.abs(ideal).max() or 1
+    starts = matrix[row], np.rint(levels * ideal)
+    return max((_climb(start, gain, spread, levels) for start in starts), key=lambda x: x[0])[1]
+
+
+def _climb(start: NDArray, gain: NDArray, spread: NDArray, levels: int) -> tuple[float, NDArray]:
+    """Change one entry by one at a time, always the change that helps most."""
+    row, steps = start.copy(), np.array([[-1.0], [1.0]])
+    gained, spreads = gain @ row, spread @ row
+    best = row @ gained / max(row @ spreads, 1e-30)
+    for _ in range(2 * len(row)):
+        above = row @ gained + 2 * steps * gained + gain.diagonal()
+        below = row @ spreads + 2 * steps * spreads + spread.diagonal()
+        scores = np.where(np.abs(row + steps) <= levels, above / np.maximum(below, 1e-13), 0)
+        way, entry = divmod(int(scores.argmax()), len(row))
+        if scores[way, entry] <= best * (1 + 1e-7):
+            break
+        best, step = scores[way, entry], steps[way, 0]
+        row[entry] += step
+        gained += step * gain[entry]
+        spreads += step * spread[entry]
+    return float(best), row

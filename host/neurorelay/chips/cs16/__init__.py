@@ -1,0 +1,5 @@
+"""cs16: the compressed-sensing backscatter chip of Liu et al. 2016."""
+
+from .driver import Cs16 as CHIP
+
+__all__ = ["CHIP"]
