@@ -1,19 +1,21 @@
 """cht16's settings, their register values, and the way from its frames to microvolts."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ...analysis.walsh import WINDOW_SAMPLES, inverse_matrix
+from ..._errors import SettingError
+from ...analysis.walsh import WINDOW_SAMPLES
 from ..base import Capture, Chip
 from ..settings import Channels, Choice, Setting, Whole, resolve
-from ..trained import Trained
+from ..trained import WAVEFORM, Trained
 from . import registers as reg
 from .frames import FrameLayout
 from .per_channel import PerChannel, Rows
+from .recovery import Learned, Recover, by_inverse, by_model, learn
 
 if TYPE_CHECKING:
     from ..model import ChipModel, Conditions
@@ -31,14 +33,29 @@ class Cht16(Chip):
         "rate_hz": Whole(reg.MIN_RATE_HZ, reg.MAX_RATE_HZ, reg.MAX_RATE_HZ),
         "mode": _MODE,
         "rows": _ROWS,
+        "recovery": Choice(("best", "band", "inverse"), "best"),
         "highpass_hz": Choice(reg.HIGHPASS_HZ, reg.HIGHPASS_HZ[0]),
     }
 
     def __init__(
         self, settings: Mapping[str, object] | None = None, trained: Trained | None = None
     ) -> None:
-        super().__init__(self._numbered(settings or {}, trained), trained)
+        self._given = self._numbered(settings or {}, trained)
+        super().__init__(self._given, trained)
         self._frame = FrameLayout(self.recovered, self.settings["rate_hz"])
+        self._learned = None
+        if model := self.waveform_model:
+            self._require_compression("a waveform model has nothing to recover")
+            learned = Learned.of(model)
+            self._learned = None if self.settings["recovery"] == "inverse" else learned
+
+    def changed(self, settings: Mapping[str, object]) -> Self:
+        """Rows that were never chosen stay open to `train`."""
+        return type(self)(self._given | dict(settings), self.trained)
+
+    def _require_compression(self, otherwise: str) -> None:
+        if not any(self.recovered):
+            raise SettingError(f"with every channel raw, {otherwise}; use mode=cht on one or more")
 
     def _numbered(self, given: Mapping[str, object], trained: Trained | None) -> dict[str, object]:
         """A list with an entry a recorded channel means nothing until those are known."""
@@ -65,7 +82,16 @@ class Cht16(Chip):
 
     @property
     def recovery(self) -> str:
-        return "inverse Walsh transform"
+        if not any(self.recovered):
+            return ""
+        if self._learned is None:
+            return "inverse Walsh transform"
+        band_only = self.settings["recovery"] == "band"
+        return "learned decoder, in the rows' bands" if band_only else "learned decoder"
+
+    @property
+    def context_frames(self) -> int:
+        return 0 if self._learned is None else 1
 
     @property
     def uv_per_count(self) -> list[float]:
@@ -136,16 +162,37 @@ class Cht16(Chip):
     def recover_uv(
         self, frames: NDArray[np.uint8], present: NDArray[np.bool_], out: NDArray[np.float32]
     ) -> None:
-        compressed = self._frame.compressed
-        windows = out.reshape(-1, WINDOW_SAMPLES, len(compressed))
-        sums = self._frame.sums(frames).transpose(1, 0, 2).astype(np.float32, order="C")
-        windows[:, :, compressed] = (sums @ self._inverse_uv).transpose(1, 2, 0)
-        windows[:, :, ~compressed] = self._frame.raw_counts(frames) * np.float32(reg.UV_PER_COUNT)
+        compressed, context = self._frame.compressed, self.context_frames
+        recovered_uv = self._recover(self._frame.sums(frames), present)
+        recovered_uv = recovered_uv.reshape(len(recovered_uv), -1).T
+        if compressed.all():
+            out[:] = recovered_uv
+            return
+        raw = self._frame.raw_counts(frames[context : len(frames) - context])
+        out[:, compressed] = recovered_uv
+        out[:, ~compressed] = raw.reshape(len(out), -1) * np.float32(reg.UV_PER_COUNT)
 
     @cached_property
-    def _inverse_uv(self) -> NDArray[np.float32]:
-        rows = [self.rows(channel) for channel in self.channels if self._is_compressed(channel)]
-        return inverse_matrix(rows) * np.float32(reg.UV_PER_COUNT)
+    def _recover(self) -> Recover:
+        if self._learned is None:
+            return by_inverse(self.walsh_rows)
+        rows = {each: self.rows(each) for each in self.channels if self._is_compressed(each)}
+        return by_model(self._learned, rows, self.settings["recovery"] == "band")
+
+    def train(
+        self, stretches: Sequence[NDArray[np.int16]], sources: Sequence[int | None]
+    ) -> Trained:
+        """Rows that were set are kept; otherwise each channel gets those that suit its signal."""
+        self._require_compression("there is nothing to train")
+        played = zip(self.channels, sources, strict=True)
+        fixed = range(reg.CHANNELS if "rows" in self._given else 0)
+        rows, learned = learn(
+            stretches,
+            {channel: signal for channel, signal in played if signal is not None},
+            {channel: self.rows(channel) for channel in fixed},
+        )
+        settings = {"rate_hz": self.settings["rate_hz"], "rows": _ROWS.parse(rows)}
+        return Trained(self.name, WAVEFORM, settings, learned._asdict())
 
     @classmethod
     def emulator(cls, conditions: "Conditions") -> "ChipModel":

@@ -58,7 +58,7 @@ class PerChannel:
 
     def numbered(self, value: object, channels: list[int]) -> object:
         """A list with an entry for each of these channels, as a table. Anything else as it is."""
-        entries = _entries(value)
+        entries = [] if self._is_single(value) else _entries(value)
         if len(entries) == len(channels) and all(self._is_single(entry) for entry in entries):
             return dict(zip(channels, entries, strict=True))
         return value
