@@ -3,8 +3,9 @@ PYTHON ?= python3
 MARKS ?= not slow
 BIN := .venv/bin
 READY := .venv/ready
+FIGURES := $(wildcard benchmarks/figures_*.py)
 
-.PHONY: demo test lint generate bench wheel-check clean
+.PHONY: demo test lint generate bench figures wheel-check clean
 
 demo: $(READY)
 	rm -rf demo
@@ -34,7 +35,12 @@ generate: $(READY)
 	$(BIN)/python -m neurorelay_protocol.reference docs/protocol.md
 
 bench: $(READY)
-	for script in benchmarks/*.py; do $(BIN)/python $$script || exit 1; done
+	for script in $(filter-out $(FIGURES),$(wildcard benchmarks/*.py)); do \
+		$(BIN)/python $$script || exit 1; done
+
+# The compressing chips and the detectors, on real recordings.
+figures: $(READY)
+	for script in $(FIGURES); do $(BIN)/python $$script || exit 1; done
 
 clean:
 	rm -rf .venv build dist demo

@@ -31,6 +31,7 @@ class Run:
         self.ledger = ledger
         self.setup = setup
         self.ended = False
+        self.troubled = False  # the chip's latest frames were broken, or did not come
         self.board = board
         self._clock = clock
         self._limit = self.frame_limit = limit
@@ -92,6 +93,7 @@ class Run:
             self._waiting -= good
             self.frame_us += span_us
             self._estimated = self._carry_us = 0
+            self.troubled = False
         else:
             self._skip_damaged()
 
@@ -164,6 +166,7 @@ class Run:
         return skipped, self._clock.past_us(ticks) - self.frame_us
 
     def _lose(self, cause: int, frames: int, span_us: int, counted: bool) -> None:
+        self.troubled = cause != codec.CAUSE_OVERRUN
         bound = 0
         if not counted:
             self._estimated += frames

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from ._live import Chunk
     from ._offload import offload
     from ._recorder import Progress
+    from ._training import train_waveform
     from .recording import Event, Gap, Recording, Times
     from .recording.windows import Measurements
 
@@ -48,6 +49,7 @@ __all__ = [
     "offload",
     "open",
     "train_seizures",
+    "train_waveform",
 ]
 
 # Loaded on first use, so that `neurorelay --help` does not wait for NumPy.
@@ -60,6 +62,7 @@ _LAZY = {
     "train_seizures": "_detectors.training",
     "offload": "_offload",
     "Progress": "_recorder",
+    "train_waveform": "_training",
     "Event": "recording",
     "Gap": "recording",
     "Measurements": "recording.windows",

@@ -10,6 +10,7 @@ from neurorelay_protocol.messages import State, Stream
 from neurorelay_protocol.packets import Block
 
 from ._backfill import Backfill
+from ._chip_watch import ChipWatch
 from ._connection import Connection
 from ._errors import BoardError, BoardTimeoutError, LinkError
 from ._runs import Run, Runs, RunStart
@@ -62,6 +63,7 @@ class Acquisition:
         self._should_stop = should_stop
         self._backfills = backfills
         self._backfill = Backfill()
+        self._watch = ChipWatch(connection)
         # Time spent waiting in vain. Time that the caller takes is not the board's silence.
         self._unheard_s = self._dry_s = 0.0
         self._pinged_s = time.monotonic()
@@ -203,6 +205,7 @@ class Acquisition:
         if chip.drops_bad_frames and block.stream == Stream.DATA:
             bad = int(bad_frames(chip, block.payload, block.frames)[:wanted].sum())
         self.received_frames += wanted - bad
+        self._watch.suspicious |= bad > 0
         self._dry_s, self.trouble = 0, "the chip's frames fail their check" * (0 < bad == wanted)
 
     def _take_status(self, pong: Pong) -> Iterator[Item]:
@@ -217,6 +220,11 @@ class Acquisition:
             if status.state != State.CAPTURING and self._dry_s > 2 * _POLL_S:
                 run.tally.expect_events(status.events)
             self._check_chip_sends(run, pong)
+            if status.state == State.CAPTURING and not self._stopping:
+                frame_s = 1 / self._connection.chip.capture.frame_rate_hz
+                self._watch.suspicious |= self._dry_s > 2 * (_POLL_S + frame_s)
+                if note := self._watch.look(run, status):
+                    yield from run.release(note)
         yield from run.release(run.tally.clock_event(pong))
 
     def _check_chip_sends(self, run: Run, pong: Pong) -> None:

@@ -274,8 +274,9 @@ class Board:
         return self._stopping.is_set() and not self._marks.due  # a last mark goes to the card too
 
     def _preview(self, wanted: Mapping[str, object] | None, may_be_partial: bool) -> Shape | None:
-        budget = self._connection.session.budget_bytes_per_s
-        return choose(self._connection.chip, wanted, budget, may_be_partial)
+        chip, session = self._connection.chip, self._connection.session
+        budget, longest = session.budget_bytes_per_s, session.max_payload_bytes
+        return choose(chip, wanted, budget, may_be_partial, longest)
 
     def _require_idle(self) -> None:
         if self._busy:

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import Any
-from zlib import crc32
+from zlib import compress, crc32
 
 from construct import Container
 
@@ -23,10 +23,13 @@ from ._version import __version__
 from .emulator.options import emulated_board
 from .links import clock_for, only_attached_board
 from .recording.description import limit_fields
+from .recording.documents import CARD_MODEL_TOPIC
 
 SETUP_TOPIC = "setup"
 SETUP_FORMAT = 1
 _PART_BYTES = 480  # the board has to find heap for each, while it captures
+_CHECK_KIND, _MODEL_KIND = 0xFD, 0xFE
+_MAX_MODEL_BYTES = 200_000  # three plans must fit in a Pico W's flash
 _READ_BYTES = 2048
 _END_PATIENCE_S = 600.0
 _PATIENCE_S = 10.0
@@ -160,6 +163,7 @@ class CardLog(Feature):
     def __exit__(self, *_: object) -> None:
         self._connection.features.remove(self)
         self._connection.end_patience_s = 0.0
+        self._connection.board_watches_chip = False
         if self._started:
             with contextlib.suppress(BoardError):
                 self._wait_for_closing()
@@ -170,7 +174,9 @@ class CardLog(Feature):
         _send_plan(connection, self._config, self._limit)
         fields = {"recording": recording, "run": run, "file_bytes": self._file_bytes}
         try:
+            connection.board_watches_chip = False
             _ask(connection.session, "log_run", **fields)
+            connection.board_watches_chip = True
         except BoardError as error:
             if not self._started or type(error) is not BoardError:
                 raise
@@ -179,7 +185,8 @@ class CardLog(Feature):
 
     def follow_run(self) -> None:
         self._started = True
-        self._check()  # which also has a board that was reset find its card, for backfill
+        # This also has a board that was reset find its card, for backfill.
+        self._connection.board_watches_chip = bool(self._check().holds_run)
 
     def note_status(self, pong: Pong) -> None:
         if abs(pong.status.time_us - self._asked_us) >= _ASK_EVERY_US:
@@ -214,13 +221,17 @@ def _warn(message: str) -> None:
 
 def _send_plan(connection: Connection, config: dict[str, Any], limit: int | None) -> None:
     records = [
-        (packets.BLOCK_KIND, payload) for payload in _parts(_setup(connection, config, limit))
+        (packets.BLOCK_KIND, payload)
+        for payload in _parts(SETUP_TOPIC, _setup(connection, config, limit))
     ]
     frame_limit = limit_fields(limit, connection.chip.samples_per_frame)["sample_limit"] or 0
     start = ("start", {"recording": 0, "run": 0, "frame_limit": frame_limit})
     for name, fields in [*connection.set_up_commands(), start]:
         message = messages.BY_NAME[name]
         records.append((message.kind, message.body.build(fields | {"request": 0, "boot": 0})))
+    check = connection.check_command() | {"request": 0, "boot": 0}
+    records.append((_CHECK_KIND, messages.BY_NAME["spi"].body.build(check)))
+    records += [(_MODEL_KIND, part) for part in _parts(CARD_MODEL_TOPIC, _model(connection))]
     for index, (kind, content) in enumerate(records):
         connection.session.act("plan_run", index=index, kind=kind, content=content)
 
@@ -245,9 +256,20 @@ def _setup(connection: Connection, config: dict[str, Any], limit: int | None) ->
     return json.dumps(document, separators=(",", ":"), default=str).encode()
 
 
-def _parts(document: bytes) -> Iterator[bytes]:
+def _model(connection: Connection) -> bytes:
+    trained = connection.chip.trained
+    packed = compress(trained.to_json().encode(), 9) if trained else b""
+    if len(packed) > _MAX_MODEL_BYTES:
+        raise SettingError(
+            f"the model takes {len(packed) // 1000} kB, and the board keeps up to "
+            f"{_MAX_MODEL_BYTES // 1000} for its card; train it for fewer channels, or use no card"
+        )
+    return packed
+
+
+def _parts(topic: str, document: bytes) -> Iterator[bytes]:
     starts = range(0, len(document), _PART_BYTES)
-    common = {"topic": SETUP_TOPIC, "checksum": crc32(document), "parts": len(starts)}
+    common = {"topic": topic, "checksum": crc32(document), "parts": len(starts)}
     for part, at in enumerate(starts):
         yield DocumentPart.build(
             common | {"part": part, "content": document[at : at + _PART_BYTES]}

@@ -9,7 +9,7 @@ from neurorelay_protocol.packets import Block
 
 from ._errors import BoardError, BoardTimeoutError, LinkError, NeurorelayWarning
 from ._session import Pong, Refusal, Session
-from .chips.base import Chip
+from .chips.base import Chip, SpiStep
 from .emulator.launcher import LaunchedEmulator
 from .emulator.options import SERIALS
 from .links import clock_for, lasting_address
@@ -18,10 +18,10 @@ from .links.clock import CLOCK_MARK
 _PATIENCE_S = 5.0
 _EMULATOR_PATIENCE_S = 60.0  # it shares a computer that may be busy
 _BLOCK_S = 0.05
-_STEPS_A_COMMAND = 32
+_STEPS_A_COMMAND = 12  # the board has to find heap for each, even while it logs to its card
 _MAX_DRAIN_POLLS = 10_000
 
-SpiStep = dict[str, Any]
+Transfer = dict[str, Any]
 
 
 class Feature:
@@ -56,6 +56,8 @@ class Connection:
         """Set while the blocks are recoded, when the link's own limit does not bind them."""
         self.takes_over = False
         """Whether a recording that the board is logging to its card may be ended."""
+        self.board_watches_chip = False
+        """Whether the board itself sets the chip up again after a loss of power."""
         self.end_patience_s = 0.0
         """How much longer to wait, once the duration is over, for a board that has stored it."""
         self._emulator = emulator
@@ -125,25 +127,36 @@ class Connection:
         self.load_chip()
 
     def load_chip(self) -> None:
-        """Its tables, and then its registers, of which the last starts it."""
-        for batch, steps in self._table_steps():
-            try:
-                self._spi(steps)
-            except Refusal as refusal:
-                if refusal.reply.code != ErrorCode.READ_BACK:
-                    raise
-                step, found = batch[refusal.reply.step], self.chip.spi_value(refusal.reply.received)
-                raise BoardError(
-                    f"{self.chip.name}'s {step.register} reads 0x{found:08X} where "
-                    f"0x{step.value:08X} was loaded; check the SPI wiring and the chip's power"
-                ) from None
-        self.write_registers(self.chip.register_values() | self.raw_registers)
+        self._carry_out(self._script())
+
+    def chip_has_forgotten(self) -> bool:
+        """Whether it answers, but is no longer running as it was set up."""
+        identity, started = (self.read_register(step.register) for step in self._check())
+        return identity == self.chip.identity and started != self._check()[1].value
 
     def set_up_commands(self) -> list[tuple[str, dict[str, Any]]]:
         """What `set_up` sends, for a board that is to do it by itself."""
-        batches = self._register_steps(self.chip.register_values() | self.raw_registers)
-        spi = [("spi", self._spi_fields(steps)) for _, steps in (*self._table_steps(), *batches)]
+        spi = [("spi", self._spi_fields(self._encoded(each))) for each in _batches(self._script())]
         return [("set_capture", self._capture_fields()), *spi]
+
+    def check_command(self) -> dict[str, Any]:
+        """`chip_has_forgotten` as an `spi` command, whose second step then fails."""
+        return self._spi_fields(self._encoded(self._check()))
+
+    def _script(self) -> list[SpiStep]:
+        """The last register starts the chip, once the others have proved to outlast the tables."""
+        *others, last = self.chip.register_values().items()
+        return [
+            *_verified(others),
+            *self.chip.table_steps(),
+            *(SpiStep(name, value, read=True) for name, value in others),
+            *_verified([last, *self.raw_registers.items()]),
+        ]
+
+    def _check(self) -> list[SpiStep]:
+        *_, (last, value) = self.chip.register_values().items()
+        started = SpiStep(last, self.raw_registers.get(last, value), read=True)
+        return [SpiStep("id", self.chip.identity, read=True), started]
 
     def _capture_fields(self) -> dict[str, Any]:
         capture = self.chip.capture
@@ -199,46 +212,37 @@ class Connection:
 
     def write_registers(self, values: Mapping[str, int]) -> None:
         """The board reads each back, and stops at the first that differs."""
+        self._carry_out(_verified(values.items()))
+
+    def _carry_out(self, script: list[SpiStep]) -> None:
         chip = self.chip
-        for batch, steps in self._register_steps(values):
+        for batch in _batches(script):
             try:
-                self._spi(steps)
+                self._spi(self._encoded(batch))
             except Refusal as refusal:
                 if refusal.reply.code != ErrorCode.READ_BACK:
                     raise
-                name, found = batch[refusal.reply.step // 2], chip.spi_value(refusal.reply.received)
+                name, value, _ = batch[refusal.reply.step]
+                found = chip.spi_value(refusal.reply.received)
                 raise BoardError(
-                    f"{chip.name}'s register {name} reads 0x{found:08X} after 0x{values[name]:08X} "
+                    f"{chip.name}'s register {name} reads 0x{found:08X} after 0x{value:08X} "
                     "was written; check the SPI wiring and the chip's power"
                 ) from None
 
-    def _spi(self, steps: Iterable[SpiStep]) -> bytes:
+    def _spi(self, steps: Iterable[Transfer]) -> bytes:
         return bytes(self.session.act("spi", **self._spi_fields(steps)).received)
 
-    def _spi_fields(self, steps: Iterable[SpiStep]) -> dict[str, Any]:
+    def _spi_fields(self, steps: Iterable[Transfer]) -> dict[str, Any]:
         return {"clock_hz": self.chip.spi_clock_hz, "mode": self.chip.spi_mode, "steps": steps}
 
-    def _table_steps(self) -> Iterator[tuple[list, list[SpiStep]]]:
-        chip, wanted = self.chip, self.chip.table_steps()
-        for start in range(0, len(wanted), _STEPS_A_COMMAND):
-            batch = wanted[start : start + _STEPS_A_COMMAND]
-            steps = [
-                _step(chip.spi_read(name), *chip.spi_answer(value))
-                if read
-                else _step(chip.spi_write(name, value))
-                for name, value, read in batch
-            ]
-            yield batch, steps
-
-    def _register_steps(self, values: Mapping[str, int]) -> Iterator[tuple[list[str], list]]:
-        chip, names = self.chip, list(values)
-        for start in range(0, len(names), _STEPS_A_COMMAND // 2):
-            batch = names[start : start + _STEPS_A_COMMAND // 2]
-            steps = []
-            for name in batch:
-                steps.append(_step(chip.spi_write(name, values[name])))
-                steps.append(_step(chip.spi_read(name), *chip.spi_answer(values[name])))
-            yield batch, steps
+    def _encoded(self, steps: list[SpiStep]) -> list[Transfer]:
+        chip = self.chip
+        return [
+            _step(chip.spi_read(name), *chip.spi_answer(value))
+            if read
+            else _step(chip.spi_write(name, value))
+            for name, value, read in steps
+        ]
 
     def _check_board_can_capture(self) -> None:
         hello, capture = self.session.hello, self.chip.capture
@@ -254,5 +258,13 @@ class Connection:
             )
 
 
-def _step(send: bytes, expect: bytes = b"", mask: bytes = b"") -> SpiStep:
+def _verified(values: Iterable[tuple[str, int]]) -> list[SpiStep]:
+    return [SpiStep(name, value, read) for name, value in values for read in (False, True)]
+
+
+def _batches(steps: list[SpiStep]) -> Iterator[list[SpiStep]]:
+    return (steps[at : at + _STEPS_A_COMMAND] for at in range(0, len(steps), _STEPS_A_COMMAND))
+
+
+def _step(send: bytes, expect: bytes = b"", mask: bytes = b"") -> Transfer:
     return {"send": send, "expect": expect, "mask": mask, "wait_us": 0}

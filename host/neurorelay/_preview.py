@@ -8,10 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from neurorelay_protocol.messages import PreviewCoding, Stream
-from neurorelay_protocol.packets import CRC_BYTES, MAX_PAYLOAD_BYTES, PAYLOAD_OFFSET, Block
+from neurorelay_protocol.packets import MAX_PAYLOAD_BYTES, Block
 
 from ._connection import Connection, Feature
 from ._errors import BoardError, NeurorelayWarning, SettingError
+from ._link_fit import BLOCK_S, PACKET_BYTES, fits, refusal, written_channels
 from ._runs import RunStart
 from ._session import Received
 from .chips.base import Chip
@@ -19,8 +20,6 @@ from .chips.settings import Channels, Setting, Whole, resolve
 from .recording.preview import first_of_run
 from .recording.preview_coding import MAX_DECIMATION, Shape, decode, join, taps
 
-_BLOCK_S = 0.05
-_PACKET_BYTES = PAYLOAD_OFFSET + CRC_BYTES
 _EXPECTED_SHARE = 0.55  # of a sample's bits; benchmarks/preview.py has what real signals need
 _MAX_CHANNELS = 256  # so that the table fits in a command
 _EASY_SAMPLES_PER_S = 50_000  # at 1,000 cycles each, 40% of an RP2040
@@ -31,15 +30,21 @@ _NO_PREVIEW_TABLES = dict.fromkeys(("first_bits", "taps", "head"), b"")
 
 
 def choose(
-    chip: Chip, wanted: Mapping[str, object] | None, budget: int | None, may_be_partial: bool
+    chip: Chip,
+    wanted: Mapping[str, object] | None,
+    budget: int | None,
+    may_be_partial: bool,
+    max_payload_bytes: int = MAX_PAYLOAD_BYTES,
 ) -> Shape | None:
     """The preview to ask for; None where the stream goes whole. `budget` is in bytes a second."""
-    if wanted is None and (budget is None or _stream_bytes_per_s(chip) <= budget):
+    if wanted is None and (budget is None or fits(chip, budget, max_payload_bytes)):
         return None
-    if not chip.layout:
+    if not chip.layout or chip.samples_per_frame > 1:
+        if wanted is None and budget is not None:
+            raise refusal(chip, budget, max_payload_bytes)
         raise SettingError(
-            f"{chip.name}'s frames hold no plain samples, so it has no preview; record it whole, "
-            "over USB or at a rate that the link carries"
+            f"{chip.name}'s frames hold no plain samples, so it has no preview; leave --preview "
+            "out, and it is sent whole"
         )
     shape = _parse(chip, chip.layout.bits, wanted or {})
     if budget is not None and expected_bytes_per_s(chip, shape) > budget:
@@ -66,7 +71,7 @@ def choose(
 
 def block_frames(chip: Chip, shape: Shape) -> int:
     """About 50 ms, unless the data block or the least compressible preview would be too long."""
-    frames = min(int(_BLOCK_S * chip.rate_hz), MAX_PAYLOAD_BYTES // chip.capture.frame_bytes)
+    frames = min(int(BLOCK_S * chip.rate_hz), MAX_PAYLOAD_BYTES // chip.capture.frame_bytes)
     while frames > 1 and _payload_bytes(shape, frames, 1.0) + 4 > MAX_PAYLOAD_BYTES:
         frames -= 1
     return max(1, frames)
@@ -74,7 +79,7 @@ def block_frames(chip: Chip, shape: Shape) -> int:
 
 def expected_bytes_per_s(chip: Chip, shape: Shape, share: float = _EXPECTED_SHARE) -> float:
     frames = block_frames(chip, shape)
-    return (_PACKET_BYTES + _payload_bytes(shape, frames, share)) * chip.rate_hz / frames
+    return (PACKET_BYTES + _payload_bytes(shape, frames, share)) * chip.rate_hz / frames
 
 
 def table(chip: Chip, shape: Shape) -> dict[str, object]:
@@ -145,7 +150,7 @@ class _Previewing(Feature):
         if block.stream != Stream.PREVIEW or budget is None or self._warned:
             return
         self._frames += block.frames
-        self._bytes += _PACKET_BYTES + len(block.payload)
+        self._bytes += PACKET_BYTES + len(block.payload)
         if self._frames < _JUDGED_S * chip.rate_hz and self._bytes < _JUDGED_S * budget:
             return
         bytes_per_s = self._bytes * chip.rate_hz / self._frames
@@ -222,8 +227,8 @@ def _parse(chip: Chip, bits: int, wanted: Mapping[str, object]) -> Shape:
     values = resolve("the preview", settings, {"channels": chip.channels} | given)
     if strays := sorted(set(values["channels"]) - set(chip.channels)):
         raise SettingError(
-            f"the preview cannot show channel {_written(strays)}, which is not being recorded; "
-            f"choose from {_written(chip.channels)}"
+            f"the preview cannot show channel {written_channels(strays)}, which is not being "
+            f"recorded; choose from {written_channels(chip.channels)}"
         )
     if len(values["channels"]) > _MAX_CHANNELS:
         raise SettingError(f"a preview has {_MAX_CHANNELS} channels at most; choose fewer")
@@ -237,10 +242,6 @@ def _easy_channels(chip: Chip) -> int:
 
 def _is_whole(chip: Chip, shape: Shape) -> bool:
     return shape.decimation == 1 and len(shape.columns) == len(chip.channels)
-
-
-def _stream_bytes_per_s(chip: Chip) -> float:
-    return chip.capture.frame_bytes * chip.rate_hz + _PACKET_BYTES * min(chip.rate_hz, 1 / _BLOCK_S)
 
 
 def _payload_bytes(shape: Shape, frames: int, share: float) -> float:
@@ -263,17 +264,10 @@ def _remedy(chip: Chip, shape: Shape, budget: float) -> str:
 
     ways = []
     for each in dict.fromkeys(first_fit(fewer) + first_fit(slower) or first_fit(least)):
-        channels = f"channels={_written([chip.channels[at] for at in each.columns])}"
+        channels = f"channels={written_channels([chip.channels[at] for at in each.columns])}"
         if each.decimation == 1:
             ways.append(f"--set {channels}")
         options = [channels] * (len(each.columns) < len(chip.channels))
         options += [f"decimate={each.decimation}"] * (each.decimation > 1)
         ways.append(" ".join(["--card", *(f"--preview {option}" for option in options)]))
     return "use " + ", or ".join(ways) if ways else "no preview fits, so use USB or a lower rate"
-
-
-def _written(channels: list[int]) -> str:
-    """Like 0-3,8."""
-    firsts = [channel for channel in channels if channel - 1 not in channels]
-    lasts = [channel for channel in channels if channel + 1 not in channels]
-    return ",".join(f"{a}-{b}" if a < b else f"{a}" for a, b in zip(firsts, lasts, strict=True))

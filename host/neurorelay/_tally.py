@@ -63,7 +63,7 @@ class Tally:
                 return []
             if not self._wanted_events:
                 self._events_whole_at = min(start, self.frames)
-            if block.payload[:1] not in (_LOSS, _END):
+            if block.payload[:1] != _END and not (block.payload[:1] == _LOSS and block.frames):
                 return [received]  # a moment, which may overtake its frame's block
             self.ended |= block.payload[:1] == _END
         elif block.stream not in (*SAMPLE_STREAMS, Stream.SKIPS) or not self._is_whole(block):

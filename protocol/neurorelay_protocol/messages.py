@@ -271,11 +271,13 @@ _MESSAGES = (
             _REQUEST,
             _BOOT,
             "index" / Int16ul * "from 0, which starts a new plan",
-            "kind" / Int8ul * "of `block`, `set_capture` or `spi`; and last, of `start`",
+            "kind" / Int8ul * "of `block`, `set_capture`, `spi`, `start`; then 0xFD and 0xFE",
             "content" / GreedyBytes * "a payload of the `setup` document, or that command's body",
         ),
         "Adds to the plan by which the board starts a run with no host. It is kept in flash, so "
-        "not while capturing. Answered by `done`.",
+        "not while capturing. After `start` come 0xFD, the body of an `spi` whose second step "
+        "fails once the chip has forgotten its settings, and 0xFE, each a payload of the model's "
+        "document. Answered by `done`.",
         "card",
     ),
     Message(

@@ -8,6 +8,7 @@ from .. import codec, service, wire
 from .. import codec_card as card
 from ..channel import NOTHING_TO_DO
 from ..checks import Refusal
+from ..ledger import Ledger
 from ..ring import frame_words
 from . import plan
 from .log import Log
@@ -26,6 +27,7 @@ _FILE_BYTES = const(67108864)
 _MIN_FILE_BYTES = const(32768)
 _FLUSH_US = const(400000)
 _RETRY_US = const(2000000)
+_CHECK_US = const(200000)
 _BLOCKS_A_TURN = const(8)  # enough to get clear of the ring's writer after a busy spell
 _ENOENT = const(2)
 
@@ -52,6 +54,7 @@ class Service(service.Service):
         self._trouble = self._broke_with = self._failures = self._skipped = 0
         self._due_us = 0  # for a flush, or for another try at a card in trouble
         self._resumable = False
+        self._check_at_us = 0
 
     def boot(self) -> None:
         from .boot import start
@@ -71,6 +74,8 @@ class Service(service.Service):
         self._plan_name, self._file_bytes, self._resumed = name, size or _FILE_BYTES, resumed
         try:
             self._open_log()
+            if self._log and not resumed:
+                self._log.open_with_model(Ledger(recording, self.relay.boot, run, bytearray()))
         except (CardError, OSError) as error:
             raise self._fail(error)
         self._armed = (recording, run)
@@ -106,6 +111,13 @@ class Service(service.Service):
         return bool(self._tap)
 
     def turn(self) -> int:
+        run, clock = self._tap and self._tap.run, self.relay.clock
+        if run and run.troubled and not run.ended and clock.now_us() >= self._check_at_us:
+            gc.collect()  # or the module is strewn over what is left of the heap
+            from .revive import revive
+
+            revive(self.relay, self._plan_name)
+            self._check_at_us = clock.now_us() + _CHECK_US
         try:
             if self._tap and self._serve(self._tap):
                 return 0

@@ -42,7 +42,19 @@ class Log:
             self._open()
         if self.written >= self._describe_at:
             self._describe(ledger)
+        # A model is long, so it goes a part at a time for as long as samples are waiting.
+        while self._put_model_part(ledger) and ledger.closed:
+            pass
         self._put(packet)
+
+    def open_with_model(self, ledger: "Ledger") -> None:
+        """Before the run, so that even one which is cut short can be read. `add` repeats it."""
+        if plan.model_part(self._board, self._plan_name, 0)[1]:
+            self._describe(ledger)
+            while self._put_model_part(ledger):
+                pass
+            self._model_at = 0
+            self.flush()
 
     def flush(self) -> None:
         if self._held:
@@ -58,7 +70,7 @@ class Log:
         if not self.volume.free_bytes():
             raise CardError(CARD_FULL)
         self.number, self._file = self.volume.create()
-        self.written = self._allocated = self._describe_at = 0
+        self.written = self._allocated = self._describe_at = self._model_at = 0
         self._allocate()
         self.volume.card.settle()
 
@@ -82,9 +94,17 @@ class Log:
                 sequence += 1
         cause = ("power", "soft", "watchdog", "crash")[self._board.reset_cause]
         resumed = "true" if self._resumed else "false"
-        text = ('{"reset_cause":"' + cause + '","resumed":' + resumed + "}").encode()
+        text = ('{"reset_cause":"' + cause + '","resumed":' + resumed).encode()
+        text += (',"file":' + str(self.number) + "}").encode()
         payload = b"\x04boot" + pack("<IHH", crc32(text), 0, 1) + text
         self._put(ledger.packet(codec.STREAM_DOCUMENTS, sequence, 0, 0, 0, payload))
+
+    def _put_model_part(self, ledger: "Ledger") -> bool:
+        if self._model_at >= 0:
+            self._model_at, part = plan.model_part(self._board, self._plan_name, self._model_at)
+            if part:
+                self._put(ledger.packet(codec.STREAM_DOCUMENTS, self._model_at, 0, 0, 0, part))
+        return self._model_at >= 0
 
     def _put(self, packet: "Buffer") -> None:
         rest, held = memoryview(packet), self._held

@@ -1,7 +1,8 @@
 """What the board keeps in its own flash so that it can start a run with no host.
 
 A plan is a file of records: a kind, a length, and that command's body. Those of kind BLOCK are
-instead the payloads of the `setup` document.
+instead the payloads of the `setup` document. After `start` come a CHECK, the SPI script that fails
+once the chip has forgotten its settings, and the payloads of any MODEL.
 """
 
 import os
@@ -18,6 +19,7 @@ RUN = "card.plan"
 # The core looks for these two at boot.
 AUTO = "card.auto"
 UNFINISHED = "card.run"
+CHECK, MODEL = 0xFD, 0xFE
 # Recording, boot, run, frame limit, bytes a file, and whether its plan is AUTO.
 _UNFINISHED = "<QIHQIB"
 
@@ -29,9 +31,23 @@ def add_record(board: "Board", first: bool, kind: int, content: bytes) -> None:
 
 
 def records(board: "Board", name: str) -> "Iterator[tuple[int, bytes]]":
+    """All but the model."""
     with open(board.storage + name, "rb") as file:
-        while head := file.read(3):
+        while (head := file.read(3)) and head[0] != MODEL:
             yield head[0], file.read(head[1] | head[2] << 8)
+
+
+def model_part(board: "Board", name: str, offset: int) -> "tuple[int, bytes]":
+    """The first from that offset on, and where the next may be. Empty where there is none."""
+    with open(board.storage + name, "rb") as file:
+        file.seek(offset)
+        while head := file.read(3):
+            length = head[1] | head[2] << 8
+            offset += 3 + length
+            if head[0] == MODEL:
+                return offset, file.read(length)
+            file.seek(offset)
+    return -1, b""
 
 
 def adopt(board: "Board", name: str) -> None:

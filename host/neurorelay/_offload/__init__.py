@@ -80,7 +80,7 @@ class _Offload:
             )
 
     def _merge(self, folder: Path, heads: list[Head]) -> None:
-        with closing(Merge(self._source, folder, reads_all=self._erase)) as merge:
+        with closing(Merge(self._source, heads, folder, reads_all=self._erase)) as merge:
             for head in heads:
                 self._take(merge, head)
             merge.finish()

@@ -67,11 +67,11 @@ def _read_head(source: Source, file: CardFile) -> Head | None:
     return heads.get(opener, Head(file, opener)) if opener else None
 
 
-def _description_part(series: Series) -> documents.Part | None:
+def _description_part(series: Series, *other_topics: str) -> documents.Part | None:
     if series.first.stream != Stream.DOCUMENTS:
         return None
     part = documents.parse_part(series.first.payload)
-    return part if part and part.topic in (SETUP, BOOT) else None
+    return part if part and part.topic in (SETUP, BOOT, *other_topics) else None
 
 
 def _json_object(text: str) -> dict[str, Any] | None:
@@ -108,7 +108,7 @@ class RunReader:
                 head.file.fault = head.file.fault or f"it is damaged at offset {self.offset}"
             if series.is_data:
                 self.frame = series.stop_frame
-            if not _description_part(series):
+            if not _description_part(series, documents.CARD_MODEL_TOPIC):
                 yield series
             if is_end(series.first):
                 return

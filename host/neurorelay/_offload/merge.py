@@ -13,12 +13,15 @@ import numpy as np
 from .._errors import RecordingError, SettingError
 from ..chips import chip_type
 from ..chips.base import Chip
+from ..chips.trained import Trained
 from ..recording import LogWriter, RunDescription
 from ..recording.description import FORMAT
 from ..recording.index import Ending, RunKey
 from ..recording.log import Log
 from ..recording.series import Series
+from ..recording.stored_chip import stored_model
 from .card_files import Head, RunReader
+from .card_model import card_model
 from .holdings import (
     RECEIPT_TOPIC,
     RunHoldings,
@@ -42,10 +45,11 @@ class UnusableFileError(RecordingError):
 class Merge:
     """Takes files in the card's order. With `reads_all` it leaps over nothing, and can verify."""
 
-    def __init__(self, source: Source, folder: Path, reads_all: bool) -> None:
+    def __init__(self, source: Source, heads: list[Head], folder: Path, reads_all: bool) -> None:
         self.folder = folder
         self.added_bytes = 0
         self._source = source
+        self._heads = heads
         self._reads_all = reads_all
         is_new = not log_paths(folder)
         self._writer = LogWriter(folder) if is_new else LogWriter.continuing(folder)
@@ -55,19 +59,21 @@ class Merge:
         self._readers: dict[RunKey, RunReader] = {}
         self._on_card: list[tuple[Head, array[int]]] = []
         self._receipt_due = 0
+        self._models: dict[str, Trained | None] = {}
 
     @property
     def moved_samples(self) -> int:
         """How far the runs that were there before have been moved, at most."""
         now = self._writer.descriptions
         moves = (now[key].first_sample - old.first_sample for key, old in self._before.items())
-        return max(map(abs, moves), default=0)
+        chip = self._writer.chip
+        return max(map(abs, moves), default=0) * (chip.samples_per_frame if chip else 1)
 
     def take(self, head: Head, advance: Callable[[int], object]) -> None:
         """`advance` is told how far into the file it has got."""
         description = self._description(head)
         key, held = head.key, self._held[head.key]
-        reader = self._reader(key, _chip(description))
+        reader = self._reader(key, self._chip(description))
         seen, first_frame, added_before = array("Q"), None, self.added_bytes
         for series in reader.blocks(head):
             if key not in self._order:
@@ -167,11 +173,34 @@ class Merge:
         if head.key in known:
             return known[head.key]
         new = _from_documents(head)
-        if any((run.chip, run.settings) != (new.chip, new.settings) for run in known.values()):
+        if any(_kind(run) != _kind(new) for run in known.values()):
             raise UnusableFileError(
                 f"its chip or settings are not those of {self.folder}; offload it alone, elsewhere"
             )
         return new
+
+    def _chip(self, description: RunDescription) -> Chip:
+        """All runs have the same."""
+        if not self._writer.chip:
+            try:
+                trained = self._model(description.model) if description.model else None
+                self._writer.chip = chip_type(description.chip)(description.settings, trained)
+            except SettingError as error:
+                cause = "it has a chip or setting that this version lacks"
+                raise UnusableFileError(f"{cause}; upgrade neurorelay ({error})") from error
+        return self._writer.chip
+
+    def _model(self, digest: str) -> Trained:
+        if digest not in self._models:
+            log = self._writer.earlier
+            stored = stored_model(log, digest) if log else None
+            self._models[digest] = stored or card_model(self._source, self._heads, digest)
+        if not (trained := self._models[digest]):
+            raise UnusableFileError(
+                "it has no whole copy of its model; offload it together with the recording's "
+                "other files, or into the folder that has them"
+            )
+        return trained
 
     def _introduce(self, description: RunDescription, series: Series) -> None:
         """A new run follows the one before it on the card, and any others of lower number."""
@@ -191,7 +220,7 @@ class Merge:
             return
         order = [key for key in self._order if key in described]
         runs = [Run(described[key], writer.frames(key), self._held[key]) for key in order]
-        placed = place(runs, _chip(runs[0].description).rate_hz)
+        placed = place(runs, self._chip(runs[0].description).capture.frame_rate_hz)
         # The last first: wherever this is cut off, the runs are still in their order.
         for key, description in reversed(list(zip(order, placed, strict=True))):
             if description != old.get(key):
@@ -222,6 +251,8 @@ def _from_documents(head: Head) -> RunDescription:
             config=setup["config"],
             registers=setup["registers"],
             sample_limit=setup["sample_limit"] or None,
+            spare_samples=setup.get("spare_samples", 0),
+            model=setup.get("model"),
             from_card=True,
             utc_offset_s=int(setup["utc_offset_s"] or 0),
         )
@@ -231,10 +262,5 @@ def _from_documents(head: Head) -> RunDescription:
         ) from error
 
 
-def _chip(description: RunDescription) -> Chip:
-    try:
-        return chip_type(description.chip)(description.settings)
-    except SettingError as error:
-        raise UnusableFileError(
-            f"it has a chip or setting that this version lacks; upgrade neurorelay ({error})"
-        ) from error
+def _kind(run: RunDescription) -> tuple[object, ...]:
+    return run.chip, run.settings, run.model

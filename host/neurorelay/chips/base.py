@@ -196,14 +196,14 @@ class Chip(ABC):
 
     @abstractmethod
     def register_values(self) -> dict[str, int]:
-        """What to write to the chip, in order, for these settings."""
+        """What to write to the chip, in order, for these settings. The last starts it."""
 
     def table_steps(self) -> list[SpiStep]:
-        """What loads the chip's tables and reads them back. It comes before `register_values`.
+        """What loads the chip's tables and reads them back.
 
-        The steps run in order, exactly as given: a write here is not read back by itself, so a
-        data register may step its own address. They also run after a reset or a loss of power,
-        and from a card's plan, at about 1 ms a step: pack the words. The chip may be running.
+        The steps run just before the last of `register_values`, exactly as given: a write here is
+        not read back by itself, so a data register may step its own address. They also run after
+        a reset or a loss of power, so pack the words. The chip may be running.
         """
         return []
 

@@ -27,7 +27,7 @@ _REMEDY = "use another copy, or make one with `neurorelay train`"
 
 @dataclass(frozen=True, eq=False)
 class Trained:
-    """What training found. Each recording keeps it, so keep it small: float32, under about 1 MB."""
+    """What training found. Each recording keeps it, so keep it small: a card takes about 200 kB."""
 
     chip: str
     kind: str

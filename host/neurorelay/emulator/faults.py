@@ -20,6 +20,7 @@ _KINDS: dict[str, dict[str, str]] = {
     "reset": {"for": "300ms"},
     "slip": {"edges": "-1"},
     "silent": {"for": "1s"},
+    "chip-power": {"for": "500ms"},
     "outage": {"for": "10s"},
     "hang": {},
     "battery": {"volts": "3.2", "for": "0s"},

@@ -55,6 +55,13 @@ class Wires:
         self._ahead = Burst(LineCode.CLOCKED, origin_s, 1.0, _EMPTY, _EMPTY)
         self._silent_until_s = -math.inf
         self._slip_cycles = 0
+        self._origin_s = origin_s
+        self._was_cut = False
+
+    def cut_power(self, at_s: float) -> None:
+        """The frame under way ends there, and the electrodes' signal goes on without the chip."""
+        self._ahead = self._ahead.part(0, 0)
+        self._made_until_s, self._was_cut = at_s, True
 
     def silence(self, until_s: float) -> None:
         self._silent_until_s = max(self._silent_until_s, until_s)
@@ -78,6 +85,10 @@ class Wires:
             output = None
         if output is None:
             self._made_until_s = max(self._made_until_s, until_s)
+        elif self._was_cut:
+            frame_s = 1 / (output.frame_rate_hz * self._pace)
+            self._frame = math.ceil((self._made_until_s - self._origin_s) / frame_s)
+            self._made_until_s, self._was_cut = self._origin_s + self._frame * frame_s, False
         if output is None or self._made_until_s >= until_s:
             return False
         count = math.ceil((until_s - self._made_until_s) * output.frame_rate_hz)

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 _RESTART_S = 0.1
 _RADIO_POLL_S = 0.005  # while a host on the port sets the pace
 _PING_POLL_S = 0.0005
+_SET_UP_PATIENCE_S = 2.0
 _MAX_LAG_S = 0.02  # time lost while busy is not made up for
 
 
@@ -67,6 +68,9 @@ class World:
         self.battery = Battery(self._faults)
         self._schedule = Schedule()
         self._wires: Wires | None = None
+        self._transmitter_on = True
+        self._power_cuts = 0
+        self._chip_back_s = -math.inf
 
     def begin_recording(self, now_s: float) -> None:
         """The signal and the faults start now, unless this capture resumes one that was cut."""
@@ -82,13 +86,24 @@ class World:
             self.observations.add("end", now_s)
         self._wires = None
         self._schedule = Schedule()
+        self._cut_chip(-self._power_cuts, now_s)
         self._pulses_under_way = [0, 0]
         self._show_inputs(now_s)
 
     def power_chip(self, on: bool, now_s: float) -> None:
         """The transmitter holds its state through a reset of the board."""
         self.observations.add("power", now_s, level=int(on))
-        self.chip.set_power(on)
+        self._transmitter_on = on
+        self._cut_chip(0, now_s)
+
+    def _cut_chip(self, more_cuts: int, at_s: float) -> None:
+        self._power_cuts += more_cuts
+        powered = self._transmitter_on and not self._power_cuts
+        self.chip.set_power(powered)
+        if self._wires and not powered:
+            self._wires.cut_power(at_s)
+        elif self._wires:
+            self._chip_back_s = at_s
 
     @property
     def recording(self) -> bool:
@@ -134,6 +149,8 @@ class World:
             duration_s = min(duration_s, _RADIO_POLL_S)
         hurried = port.connected and (self.probe or stalled)
         hurried = hurried or bool(self.probe and self.in_use)
+        if now_s < self._chip_back_s + _SET_UP_PATIENCE_S and not self.chip.output:
+            hurried = False  # a host takes real time to notice that the chip needs setting up
         if not clock.can_leap or (clock.flat_out and not hurried):
             clock.flow()
             port.serve(now_s, duration_s)
@@ -180,6 +197,11 @@ class World:
             wires.slip(fault.count)
         elif fault.kind == "silent":
             wires.silence(until_s)
+        elif fault.kind == "chip-power":
+            self._schedule.add(until_s, Fault("chip-power end", until_s))
+            self._cut_chip(1, at_s)
+        elif fault.kind == "chip-power end":
+            self._cut_chip(-1, at_s)
         elif fault.kind == "stall":
             self.port.stalled_until_s = max(self.port.stalled_until_s, until_s)
         elif fault.kind == "unplug":

@@ -12,6 +12,8 @@ from neurorelay_protocol.packets import MAX_PAYLOAD_BYTES
 RUN_TOPIC = "run"
 INDEX_TOPIC = "index"
 MODEL_TOPIC = "model"
+CARD_MODEL_TOPIC = "model.z"
+"""The same, compressed with zlib, since it has to pass through the board's flash."""
 _MAX_UNFINISHED = 16
 
 
@@ -50,6 +52,10 @@ class Assembler:
 
     def add(self, part: Part) -> str | None:
         """The document's text, if this part completes it."""
+        content = self.add_bytes(part)
+        return None if content is None else content.decode(errors="replace")
+
+    def add_bytes(self, part: Part) -> bytes | None:
         key = (part.topic, part.checksum, part.parts)
         held = self._unfinished.pop(key, {})
         held[part.part] = part.content
@@ -59,4 +65,4 @@ class Assembler:
                 del self._unfinished[next(iter(self._unfinished))]
             return None
         content = b"".join(held[number] for number in sorted(held))
-        return content.decode(errors="replace") if crc32(content) == part.checksum else None
+        return content if crc32(content) == part.checksum else None

@@ -263,4 +263,6 @@ class Indexer:
             stop += block.frames
             cause = _CAUSES.get(event.cause, "unknown")
             run.losses.append(Loss(block.first_frame, stop, cause, event.bound, int(block.stream)))
+            if not block.frames:
+                return  # a moment, which tells why there is a gap, and not how far the run has got
         run.frames = max(run.frames, stop)

@@ -18,6 +18,7 @@ from pynwb.epoch import TimeIntervals
 from pynwb.file import Subject
 
 from .._version import __version__
+from . import nwb_recovery
 from .config import Config, Electrode
 from .nwb_events import event_tables
 from .nwb_times import TimeAxis
@@ -95,9 +96,15 @@ def _write_pieces(recording: Recording, path: Path, nwb: NWBFile) -> Generator[i
             file.check()
             yield start
             stop = min(start + step, len(data))
-            counts = recording.read_counts(start, stop)
-            if counts.any():  # an unwritten chunk reads as 0, so a long gap takes no room
-                data[start:stop] = counts
+            values = (recording.read if recording.recovered else recording.read_counts)(start, stop)
+            # An unwritten chunk reads as its fill value, so a long gap takes no room.
+            if (~np.isnan(values) if recording.recovered else values).any():
+                data[start:stop] = values
+        if recording.recovered:
+            measurements = hdf5[f"acquisition/{nwb_recovery.MEASUREMENTS}/data"]
+            for _ in nwb_recovery.write_measurements(recording, measurements):
+                file.check()
+                yield recording.samples
     yield recording.samples
 
 
@@ -122,6 +129,8 @@ def _describe(recording: Recording, config: Config, axis: TimeAxis) -> NWBFile:
     )
     _add_electrodes(nwb, recording, config)
     nwb.add_acquisition(_series(nwb, recording, axis))
+    if recording.recovered:
+        nwb.add_acquisition(nwb_recovery.measurement_series(recording, axis.rate_hz))
     axis.add_table(nwb)
     return nwb
 
@@ -138,6 +147,7 @@ def _provenance(recording: Recording) -> str:
     """How the samples came about, as JSON."""
     info = recording.info()
     facts = {key: info[key] for key in _PROVENANCE} | {"nominal_rate_hz": recording.rate_hz}
+    facts |= {key: info[key] for key in ("recovery", "model") if info[key]}
     return json.dumps(facts | {"clock_steps": info["clock_steps"]}, ensure_ascii=False)
 
 
@@ -153,7 +163,10 @@ def _subject(recording: Recording, config: Config) -> Subject | None:
 def _add_electrodes(nwb: NWBFile, recording: Recording, config: Config) -> None:
     electrodes = [config.electrodes.of(channel) for channel in recording.channel_ids]
     groups = _add_groups(nwb, recording, electrodes)
-    optional = _optional_columns(electrodes)
+    optional = dict(_optional_columns(electrodes))
+    if recording.recovered:
+        nwb.add_electrode_column("recovered", "Whether its waveform is estimated, not sampled.")
+        optional["recovered"] = recording._chip.recovered
     nwb.add_electrode_column("chip_channel", "The chip's number for the channel.")
     nwb.add_electrode_column("channel_name", "The electrode's label, or else its chip channel.")
     for row, (channel, electrode) in enumerate(zip(recording.channel_ids, electrodes, strict=True)):
@@ -213,18 +226,23 @@ def _optional_columns(electrodes: list[Electrode]) -> Mapping[str, list[Any]]:
 def _series(nwb: NWBFile, recording: Recording, axis: TimeAxis) -> ElectricalSeries:
     volts_per_count = np.asarray(recording.uv_per_count, np.float64) * 1e-6
     finest = float(volts_per_count.min())
+    description = f"The {recording.chip} chip's counts, as it sent them."
+    conversion = finest
+    ratios: np.ndarray | None = volts_per_count / finest
+    if recording.recovered:  # estimates fall between the counts, so they are kept in microvolts
+        description, conversion, ratios = nwb_recovery.description(recording), 1e-6, None
     data = H5DataIO(
         shape=(recording.samples, recording.channels),
-        dtype=np.dtype(np.int16),
+        dtype=np.dtype(np.float32 if recording.recovered else np.int16),
         chunks=(min(recording.samples, _CHUNK_COUNTS // recording.channels), recording.channels),
         compression="gzip",
         compression_opts=4,
         shuffle=True,
-        fillvalue=0,
+        fillvalue=np.nan if recording.recovered else 0,
     )
     return ElectricalSeries(
         name=_SERIES,
-        description=_flagged(recording, f"The {recording.chip} chip's counts, as it sent them."),
+        description=_flagged(recording, description),
         comments=_comments(recording) + axis.comment,
         data=data,
         electrodes=nwb.create_electrode_table_region(
@@ -233,8 +251,8 @@ def _series(nwb: NWBFile, recording: Recording, axis: TimeAxis) -> ElectricalSer
         starting_time=0.0,
         rate=axis.rate_hz,
         # Some readers ignore channel_conversion, so it holds only the ratios between channels.
-        conversion=finest,
-        channel_conversion=volts_per_count / finest,
+        conversion=conversion,
+        channel_conversion=ratios,
         resolution=finest,
         filtering=recording._chip.filtering,
     )
@@ -245,8 +263,12 @@ def _comments(recording: Recording) -> str:
         return "No sample was lost."
     return (
         f"{recording.lost_samples} samples of each channel were lost. They keep their place in "
-        "time as counts of 0, which are not measurements; invalid_times lists them."
+        f"time as {_filling(recording)}, which are not measurements; invalid_times lists them."
     )
+
+
+def _filling(recording: Recording) -> str:
+    return "NaNs" if recording.recovered else "counts of 0"
 
 
 def _invalid_times(recording: Recording, rate_hz: float) -> TimeIntervals | None:
@@ -265,7 +287,7 @@ def _invalid_times(recording: Recording, rate_hz: float) -> TimeIntervals | None
     ]
     return TimeIntervals(
         name="invalid_times",
-        description=f"Gaps, where {_SERIES} holds counts of 0 in place of lost samples.",
+        description=f"Gaps, where {_SERIES} holds {_filling(recording)} in place of lost samples.",
         columns=[VectorData(name=n, description=text, data=data) for n, text, data in columns],
     )
 
