@@ -8,7 +8,9 @@ if sys.platform == "rp2":
     name = "pico_w" if "Pico W" in sys.implementation._machine else "pico"
     is_paired = name == "pico_w" and "pairing.json" in os.listdir("/")
     # First, while the heap still has room for it in one piece.
-    ring = bytearray((72 if is_paired else 84 if name == "pico_w" else 128) * 1024)
+    ring = [bytearray((64 if is_paired else 84 if name == "pico_w" else 128) * 1024)]
+    if name == "pico_w" and not is_paired:
+        ring.append(bytearray(12 * 1024))  # which it gives back to the heap if it uses a card
     # Collect often while loading. Otherwise what stays is strewn among garbage all over the heap,
     # and no room is left in one piece for the buffers or the interpreter's table of names.
     gc.threshold(8192)  # type: ignore[attr-defined]

@@ -166,5 +166,5 @@ def test_a_pico_w_whose_radio_fails_still_records(rp2040w, bench, fixtures, tmp_
     board = bench("rp2040w", rig={"files": {"pairing.json": stored}}).board
     problem = board._connection.session.query("get_radio").problem
     assert problem == "its radio chip does not start"
-    assert board.status()["ring_bytes"] == 72 * 1024
+    assert board.status()["ring_bytes"] == 64 * 1024
     assert board.record(tmp_path / "run", 0.1).gaps == []

@@ -80,7 +80,7 @@ def test_what_the_link_loses_for_longer_than_the_ring_lasts_is_a_gap(record):
 
 
 def test_a_stall_that_the_ring_outlasts_loses_nothing(record):
-    assert record("stall@1s,for=900ms").gaps == []
+    assert record("stall@1s,for=600ms").gaps == []
 
 
 def test_a_long_stall_is_an_overrun_counted_exactly(record):

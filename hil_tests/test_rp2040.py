@@ -64,7 +64,7 @@ def test_erec64_on_a_pico_w(rp2040w, bench, marked, tmp_path):
     }
     board = bench("rp2040w", chip="erec64", options=options).board
     assert np.array_equal(board.record(tmp_path / "run", 1).read(), marked.uv[:1562])
-    assert (board.status()["board"], board.status()["ring_bytes"]) == ("pico_w", 84 * 1024)
+    assert (board.status()["board"], board.status()["ring_bytes"]) == ("pico_w", 96 * 1024)
 
 
 @pytest.mark.parametrize("rate_error", [-0.1, 0.1])

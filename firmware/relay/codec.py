@@ -226,21 +226,7 @@ def encode_hello_reply(
     runtime: str,
     reset_detail: str,
 ) -> bytes:
-    return b"".join((
-        pack("<L", request),
-        pack("<H", version),
-        pack("<L", boot),
-        pack("<L", last_request),
-        pack("<B", reset_cause),
-        pack("<B", line_codes),
-        pack("<L", max_bit_rate_hz),
-        pack("<L", ring_bytes),
-        _text(board),
-        _text(serial),
-        _text(firmware),
-        _text(runtime),
-        _text(reset_detail),
-    ))
+    return pack("<LHLLBBLL", request, version, boot, last_request, reset_cause, line_codes, max_bit_rate_hz, ring_bytes) + _text(board) + _text(serial) + _text(firmware) + _text(runtime) + _text(reset_detail)
 
 
 def encode_status(
@@ -259,40 +245,20 @@ def encode_status(
     bad_commands: int,
     free_bytes: int,
 ) -> bytes:
-    return b"".join((
-        pack("<L", request),
-        pack("<L", boot),
-        pack("<Q", time_us),
-        pack("<B", state),
-        pack("<Q", recording),
-        pack("<H", run),
-        pack("<Q", frames),
-        pack("<Q", lost_overrun),
-        pack("<Q", lost_slip),
-        pack("<Q", lost_silent),
-        pack("<Q", frame_us),
-        pack("<Q", events),
-        pack("<L", bad_commands),
-        pack("<L", free_bytes),
-    ))
+    return pack("<LLQBQHQQQQQQLL", request, boot, time_us, state, recording, run, frames, lost_overrun, lost_slip, lost_silent, frame_us, events, bad_commands, free_bytes)
 
 
 def encode_done(
     request: int,
 ) -> bytes:
-    return b"".join((
-        pack("<L", request),
-    ))
+    return pack("<L", request)
 
 
 def encode_spi_reply(
     request: int,
     received: bytes,
 ) -> bytes:
-    return b"".join((
-        pack("<L", request),
-        received,
-    ))
+    return pack("<L", request) + received
 
 
 def encode_error(
@@ -302,31 +268,19 @@ def encode_error(
     received: bytes,
     detail: str,
 ) -> bytes:
-    return b"".join((
-        pack("<L", request),
-        pack("<B", code),
-        pack("<B", step),
-        _blob(received),
-        _text(detail),
-    ))
+    return pack("<LBB", request, code, step) + _blob(received) + _text(detail)
 
 
 def encode_loss_event(
     cause: int,
     bound: int,
 ) -> bytes:
-    return b"".join((
-        pack("<B", EVENT_LOSS),
-        pack("<B", cause),
-        pack("<L", bound),
-    ))
+    return b"\x00" + pack("<BL", cause, bound)
 
 
 def encode_end_event(
 ) -> bytes:
-    return b"".join((
-        pack("<B", EVENT_END),
-    ))
+    return b"\x01"
 
 
 def encode_clock_event(
@@ -334,12 +288,7 @@ def encode_clock_event(
     received_ns: int,
     utc_ns: int,
 ) -> bytes:
-    return b"".join((
-        pack("<B", EVENT_CLOCK),
-        pack("<Q", sent_ns),
-        pack("<Q", received_ns),
-        pack("<Q", utc_ns),
-    ))
+    return b"\x02" + pack("<QQQ", sent_ns, received_ns, utc_ns)
 
 
 def encode_input_event(
@@ -347,40 +296,24 @@ def encode_input_event(
     level: int,
     missed: int,
 ) -> bytes:
-    return b"".join((
-        pack("<B", EVENT_INPUT),
-        pack("<B", input),
-        pack("<B", level),
-        pack("<L", missed),
-    ))
+    return b"\x03" + pack("<BBL", input, level, missed)
 
 
 def encode_trigger_event(
     width_us: int,
 ) -> bytes:
-    return b"".join((
-        pack("<B", EVENT_TRIGGER),
-        pack("<L", width_us),
-    ))
+    return b"\x04" + pack("<L", width_us)
 
 
 def encode_mark_event(
     number: int,
     text: bytes,
 ) -> bytes:
-    return b"".join((
-        pack("<B", EVENT_MARK),
-        pack("<L", number),
-        text,
-    ))
+    return b"\x05" + pack("<L", number) + text
 
 
 def encode_battery_event(
     battery_mv: int,
     low: int,
 ) -> bytes:
-    return b"".join((
-        pack("<B", EVENT_BATTERY),
-        pack("<H", battery_mv),
-        pack("<B", low),
-    ))
+    return b"\x06" + pack("<HB", battery_mv, low)

@@ -101,34 +101,18 @@ def encode_card_status(
     holds_run: int,
     autostart: int,
 ) -> bytes:
-    return b"".join((
-        pack("<L", request),
-        pack("<B", state),
-        pack("<Q", free_bytes),
-        pack("<L", file),
-        pack("<Q", skipped_frames),
-        pack("<L", failures),
-        pack("<B", last_trouble),
-        pack("<B", holds_run),
-        pack("<B", autostart),
-    ))
+    return pack("<LBQLQLBBB", request, state, free_bytes, file, skipped_frames, failures, last_trouble, holds_run, autostart)
 
 
 def encode_file_list(
     request: int,
     entries: bytes,
 ) -> bytes:
-    return b"".join((
-        pack("<L", request),
-        entries,
-    ))
+    return pack("<L", request) + entries
 
 
 def encode_file_part(
     request: int,
     content: bytes,
 ) -> bytes:
-    return b"".join((
-        pack("<L", request),
-        content,
-    ))
+    return pack("<L", request) + content

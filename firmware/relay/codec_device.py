@@ -72,12 +72,4 @@ def encode_power(
     low: int,
     transmitter: int,
 ) -> bytes:
-    return b"".join((
-        pack("<L", request),
-        pack("<B", wired),
-        pack("<H", battery_mv),
-        pack("<H", low_mv),
-        pack("<H", resume_mv),
-        pack("<B", low),
-        pack("<B", transmitter),
-    ))
+    return pack("<LBHHHBB", request, wired, battery_mv, low_mv, resume_mv, low, transmitter)

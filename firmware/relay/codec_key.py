@@ -36,9 +36,4 @@ def encode_radio(
     name: str,
     problem: str,
 ) -> bytes:
-    return b"".join((
-        pack("<L", request),
-        pack("<L", refused),
-        _text(name),
-        _text(problem),
-    ))
+    return pack("<LL", request, refused) + _text(name) + _text(problem)

@@ -52,9 +52,12 @@ class Relay:
 
     def service(self, group: str) -> "Service":
         if group not in self.services:
+            is_idle = self.state() != codec.STATE_CAPTURING
+            if group == "card" and is_idle and self.board.shrink_ring():
+                self._forget_run()
             gc.collect()
             # Collecting often keeps what stays together, but a run has no time for it.
-            _collect_every(-1 if self.run and not self.run.ended else 2048)
+            _collect_every(2048 if is_idle else -1)
             self.services[group] = getattr(__import__("relay." + group), group).Service(self)
             _collect_every(-1)
         return self.services[group]
@@ -114,9 +117,8 @@ class Relay:
     def start(self, recording: int, number: int, frame_limit: int) -> None:
         if not self.setup or self.state() != codec.STATE_READY:
             raise Refusal(codec.ERROR_WRONG_STATE, "not ready: stop, or describe the capture")
-        self.run = self.stored_tap = None
+        self._forget_run()
         for channel in self.channels:
-            channel.tap = channel.backfill = None
             if len(channel.own_buffer) < block_bytes(self.setup):
                 self.service("preview")  # which keeps memory for a host that joins on that link
         self._ring_bytes = len(self.board.capture.ring)
@@ -141,6 +143,11 @@ class Relay:
     def stored_blocks(self, wanted: codec.Backfill, buffer: "Buffer") -> "Iterator[Buffer | None]":
         for service in self.services.values():
             yield from service.stored_blocks(wanted, buffer)
+
+    def _forget_run(self) -> None:
+        self.run = self.stored_tap = None
+        for channel in self.channels:
+            channel.tap = channel.backfill = None
 
     def _watch(self) -> bool:
         """Bring the account up to date; return whether there is more of that to do at once."""

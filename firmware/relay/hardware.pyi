@@ -91,6 +91,9 @@ class Board(Protocol):
     def append_crc(self, buffer: Buffer, size: int) -> None:
         """As `wire.append_crc`, for whole words, as fast as this board can."""
 
+    def shrink_ring(self) -> bool:
+        """Give the heap what the ring can spare, between runs; return whether there was any."""
+
     def transfer(self, clock_hz: int, mode: int, send: bytes, wait_us: int) -> bytes:
         """One SPI transaction with the chip, then a pause."""
 

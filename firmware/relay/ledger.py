@@ -13,7 +13,7 @@ _ENTRY = "<BQQQQQ"
 _ENTRY_BYTES = const(41)
 _KEPT_ENTRIES = const(128)
 HISTORY_BYTES = const(_KEPT_ENTRIES * _ENTRY_BYTES)
-KEPT_MOMENTS = const(48)
+KEPT_MOMENTS = const(24)
 
 
 class Ledger:

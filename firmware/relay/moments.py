@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from .hardware import Board
     from .run import Run
 
-_MAX_WAITING = const(128)
+_MAX_WAITING = const(64)
 _EDGES_A_TURN = const(16)  # a chattering input must not starve the samples
 _COUNT_MASK = const(0xFFFFFF)
 

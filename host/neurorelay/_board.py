@@ -10,7 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from neurorelay_protocol.messages import MAX_TRIGGER_US, State, Stream
+from neurorelay_protocol.messages import MAX_TRIGGER_US, VERSION, State, Stream
 
 from ._acquisition import Acquisition
 from ._card import CardLog, set_autostart
@@ -143,7 +143,7 @@ class Board:
     def status(self) -> dict[str, Any]:
         """Who the board is, its state, and its counters for the present or last run."""
         session = self._connection.session
-        hello, status = session.hello, session.status().status
+        hello, status = session.query("hello", version=VERSION), session.status().status
         return {
             "board": hello.board,
             "serial": hello.serial,

@@ -7,6 +7,7 @@ import re
 import sys
 from collections.abc import Iterator
 from enum import IntEnum
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -139,17 +140,15 @@ def _encoder(name: str, fields: list[Field], event_code: Any = None) -> list[str
     given = fields if event_code is None else fields[1:]
     lines = ["", "", f"def encode_{name}("]
     lines += [f"    {field.name}: {_PYTHON_TYPES[field.shape]}," for field in given]
-    lines += [") -> bytes:", '    return b"".join((']
-    if event_code is not None:
-        lines.append(f'        pack("<B", EVENT_{event_code.name}),')
-    for field in given:
-        if field.shape == "number":
-            lines.append(f'        pack("<{field.code}", {field.name}),')
-        elif field.shape == "rest":
-            lines.append(f"        {field.name},")
+    parts = [] if event_code is None else [f'b"\\x{event_code:02x}"']
+    for shape, run in groupby(given, lambda field: field.shape):
+        alike = list(run)
+        if shape == "number":  # one call for all, since bytecode takes the board's RAM
+            codes, names = "".join(f.code for f in alike), ", ".join(f.name for f in alike)
+            parts.append(f'pack("<{codes}", {names})')
         else:
-            lines.append(f"        _{field.shape}({field.name}),")
-    return [*lines, "    ))"]
+            parts += [f.name if shape == "rest" else f"_{shape}({f.name})" for f in alike]
+    return [*lines, ") -> bytes:", f"    return {' + '.join(parts)}"]
 
 
 if __name__ == "__main__":

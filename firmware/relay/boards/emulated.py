@@ -142,6 +142,9 @@ class Board:
     def ticks_us(self) -> int:
         return self._emulator.ticks
 
+    def shrink_ring(self) -> bool:
+        return False
+
     def transfer(self, clock_hz: int, mode: int, send: bytes, wait_us: int) -> bytes:
         received = bytearray(self._emulator.call(TRANSFER, mode, wait_us, send))
         self._emulator.receive(received)

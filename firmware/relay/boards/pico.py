@@ -11,6 +11,7 @@ import machine
 import rp2
 from machine import Pin
 from micropython import const
+from uctypes import addressof, bytearray_at
 
 from .. import codec
 from . import pico_pio, pico_restart, pins, thumb
@@ -65,7 +66,7 @@ class Board:
     max_bit_rate_hz = 4000000
     storage = "/"
 
-    def __init__(self, name: str, ring: bytearray, is_paired: bool = False) -> None:
+    def __init__(self, name: str, ring: "list[bytearray]", is_paired: bool = False) -> None:
         if machine.freq() != _SYSTEM_HZ:
             machine.freq(_SYSTEM_HZ)
         self.name = name
@@ -90,7 +91,8 @@ class Board:
         self._lit = False
         self._inputs = Inputs(self._pins["input_0"])
         self.next_edge = self._inputs.next_edge
-        self.capture = Capture(ring, self._pins)
+        self._ring_parts = ring
+        self.capture = Capture(_joined(ring), self._pins)
         self.link = _Usb()
         # Not where its LED has shown it dead: each failed start keeps a PIO machine for good.
         if is_paired and self._led:
@@ -98,6 +100,15 @@ class Board:
 
             power_up()
         self._watchdog = pico_restart.arm_watchdog()
+
+    def shrink_ring(self) -> bool:
+        parts = self._ring_parts
+        if len(parts) < 2:
+            return False
+        self.capture.close_ring()
+        self.capture.ring = parts[0]
+        parts.pop()
+        return True
 
     def transfer(self, clock_hz: int, mode: int, send: bytes, wait_us: int) -> bytes:
         if (clock_hz, mode) != self._spi_format:
@@ -162,6 +173,15 @@ class Board:
         self._inputs.close()
 
 
+def _joined(parts: "list[bytearray]") -> bytearray:
+    """One ring over both parts, if the heap has put them side by side. It cannot shrink a block."""
+    start = addressof(parts[0])
+    if len(parts) == 2 and addressof(parts[1]) == start + len(parts[0]):
+        return bytearray_at(start, len(parts[0]) + len(parts[1]))
+    del parts[1:]
+    return parts[0]
+
+
 def _pin_overrides() -> "dict[str, int]":
     try:
         with open("/pins.json") as file:
@@ -181,7 +201,7 @@ def _find_led(gpio: int) -> "Pin | None":
     return led if works else None
 
 
-def serve(name: str, ring: bytearray, is_paired: bool = False) -> None:
+def serve(name: str, ring: "list[bytearray]", is_paired: bool = False) -> None:
     """Run the relay. Ctrl-C leaves it for the prompt, and a crash restarts the board."""
     try:
         from ..core import Relay

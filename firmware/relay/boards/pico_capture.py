@@ -104,10 +104,13 @@ class Capture:
     def stop(self) -> None:
         self._machine.active(False)
 
+    def close_ring(self) -> None:
+        dma.halt(self._channels)
+
     def close(self) -> None:
         self.stop()
         self._supply_clock(0)
-        dma.halt(self._channels)
+        self.close_ring()
 
     def _supply_clock(self, clock_hz: int) -> None:
         if clock_hz == self._clock_hz:

@@ -46,6 +46,7 @@ def note_crash(error: BaseException) -> None:
         sys.print_exception(error, trace)  # type: ignore[attr-defined]
         lines = [line.strip() for line in trace.getvalue().strip().split("\n")]
         detail = lines[-1] + "".join(" at " + line[5:] for line in lines[-2:-1])
+        detail = detail.replace(", line 1,", ",")  # compiled files keep no line numbers
         if detail != _stored_crash():  # a crash that repeats must not wear out the flash
             with open(_CRASH_FILE, "w") as file:
                 file.write(detail)

@@ -21,7 +21,8 @@ def build_firmware() -> dict[str, bytes]:
         for source in sorted((folder / "relay").rglob("*.py")):
             name = source.relative_to(folder).as_posix()
             if not name.startswith(_HOST_ONLY):
-                _mpy_cross("-march=armv6m", "-s", name, "-o", str(output), str(source))
+                # -O3 drops line numbers, and with them 4.5 kB that the board's heap needs.
+                _mpy_cross("-march=armv6m", "-O3", "-s", name, "-o", str(output), str(source))
                 files[name.removesuffix(".py") + ".mpy"] = output.read_bytes()
     return files
 
