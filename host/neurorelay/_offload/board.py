@@ -18,7 +18,7 @@ _OUTAGE_S = 60.0
 _RETRY_S = 0.2
 
 
-def board_source(address: str, opened: ExitStack) -> Source:
+def board_source(address: str, erase: bool, opened: ExitStack) -> Source:
     if emulated_board(address):
         raise SettingError(
             "a new emulated board has an empty card; give the card's image, or the address that "
@@ -35,7 +35,8 @@ def board_source(address: str, opened: ExitStack) -> Source:
         access = partial(board.read, number), partial(board.erase, number)
         is_open = first_open is not None and number >= first_open
         files.append(CardFile(f"{number:08d}.NRL", number, size, *access, is_open=is_open))
-    return Source(files, _CHUNK_BYTES, _SEARCH_BYTES)
+    # What is about to be erased is searched to its end, however slow the link.
+    return Source(files, _CHUNK_BYTES) if erase else Source(files, _CHUNK_BYTES, _SEARCH_BYTES)
 
 
 class _Board:

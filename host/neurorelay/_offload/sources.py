@@ -45,7 +45,7 @@ def open_source(name: str, erase: bool) -> Iterator[Source]:
         if _is_address(name):
             from .board import board_source
 
-            source = board_source(name, opened)
+            source = board_source(name, erase, opened)
         else:
             with explained("read", name):
                 source = _local_source(Path(name), erase, opened)
