@@ -63,7 +63,7 @@ Faults = Annotated[
     Option(
         "--fault",
         metavar="SPEC",
-        help="Emulator: drop, flip, repeat, stall, unplug, reset, slip, silent, chip-power, "
+        help="Emulator: drop, flip, repeat, stall, unplug, reset, slip, noise, silent, chip-power, "
         "hang or pulse, the radio's outage, or the card's busy, reject, eject or tear, "
         "as in stall@2s,for=3s. Repeatable.",
     ),

@@ -19,6 +19,7 @@ _KINDS: dict[str, dict[str, str]] = {
     "unplug": {"for": "1s"},
     "reset": {"for": "300ms"},
     "slip": {"edges": "-1"},
+    "noise": {"bits": "1"},
     "silent": {"for": "1s"},
     "chip-power": {"for": "500ms"},
     "outage": {"for": "10s"},
@@ -42,7 +43,7 @@ class Fault:
     """Counted from the recording's first frame."""
     duration_s: float = 0.0
     count: int = 0
-    """Bytes; sectors written; or clock edges, negative where they are missed."""
+    """Bytes; bits; sectors written; or clock edges, negative where they are missed."""
     every_s: float = 0.0
     input: int = 0
     """Which digital input a pulse is on."""
@@ -76,7 +77,7 @@ def parse_fault(spec: str) -> Fault:
         if not 0 < fault.duration_s < (every_s or math.inf):
             raise SettingError(f"the fault '{spec}' must last more than 0 and less than `every`")
         return replace(fault, input=int(values["input"]))
-    key = next((key for key in ("bytes", "edges", "writes") if key in values), None)
+    key = next((key for key in ("bytes", "bits", "edges", "writes") if key in values), None)
     if key is None:
         return fault
     digits = values[key].lstrip("+-") if key == "edges" else values[key]

@@ -43,7 +43,7 @@ class Burst:
 
 
 class Wires:
-    """The chip runs from `origin_s` on and never waits; a fault only hides or adds edges."""
+    """The chip runs from `origin_s` on and never waits; a fault only changes what arrives."""
 
     def __init__(self, chip: ChipModel, origin_s: float, clock_error: float = 0.0) -> None:
         self.supplied_clock_hz: float | None = None
@@ -55,6 +55,7 @@ class Wires:
         self._ahead = Burst(LineCode.CLOCKED, origin_s, 1.0, _EMPTY, _EMPTY)
         self._silent_until_s = -math.inf
         self._slip_cycles = 0
+        self._noisy_bits = 0
         self._origin_s = origin_s
         self._was_cut = False
 
@@ -69,6 +70,10 @@ class Wires:
     def slip(self, cycles: int) -> None:
         """The board misses (negative) or imagines that many of the next clock cycles."""
         self._slip_cycles += cycles
+
+    def invert(self, bits: int) -> None:
+        """That many of the next bits arrive wrong, each at its right time."""
+        self._noisy_bits += bits
 
     def take(self, until_s: float) -> Iterator[Burst]:
         """Everything that reaches the board from the last call up to `until_s`."""
@@ -110,6 +115,9 @@ class Wires:
 
     def _disturb(self, burst: Burst) -> list[Burst]:
         burst = burst.part(burst.bits_before(self._silent_until_s))
+        if wrong := min(self._noisy_bits, len(burst.data)):
+            self._noisy_bits -= wrong
+            burst = replace(burst, data=burst.data ^ (np.arange(len(burst.data)) < wrong))
         cycles, cycle_bits = self._slip_cycles, burst.cycle_bits
         if not cycles or not len(burst.data):
             return [burst]

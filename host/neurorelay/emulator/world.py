@@ -195,6 +195,8 @@ class World:
         until_s = at_s + fault.duration_s
         if fault.kind == "slip":
             wires.slip(fault.count)
+        elif fault.kind == "noise":
+            wires.invert(fault.count)
         elif fault.kind == "silent":
             wires.silence(until_s)
         elif fault.kind == "chip-power":
