@@ -106,11 +106,11 @@ class _Chain:
         input_uv = self._source.read(first * window, count * window)
         # All 16, so that a channel's signal and mismatch do not depend on which others are on.
         counts = self._front_end.convert(input_uv)[:, self._channels].reshape(count, window, -1)
-        if self._form.ratio > 1:
-            counts = self._matrix @ counts  # whole numbers this small are exact in float64
+        # Whole numbers this small are exact in float64.
+        values = self._matrix @ counts if self._form.ratio > 1 else counts
         # Only a whole window of -512 times -1 is too large, by one, and saturates.
         largest = (1 << self._form.value_bits - 1) - 1
-        return np.minimum(counts.astype(np.int32), largest).transpose(0, 2, 1)
+        return np.minimum(values.astype(np.int32), largest).transpose(0, 2, 1)
 
 
 def _frame(
