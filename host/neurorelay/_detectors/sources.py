@@ -159,7 +159,7 @@ class Converter:
         """Each piece's first window, its counts, and which of its windows have every sample."""
         read = self.source.signal.reader()
         columns = [self.source.signal.columns[label] for label in electrodes]
-        values = WINDOW_SAMPLES * len(self.source.signal.columns) / min(1, self._ratio)
+        values = WINDOW_SAMPLES * len(self.source.signal.columns) / min(1.0, float(self._ratio))
         step = max(1, int(_PIECE_VALUES / values))
         for first in windows[::step]:
             stop = min(first + step, windows.stop)

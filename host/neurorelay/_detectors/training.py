@@ -8,6 +8,7 @@ import itertools
 import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from numpy.typing import NDArray
 from .._errors import SettingError
 from ..analysis.seizure_scoring import SEQUENCE_S, Score, Span, score, sequences
 from ..analysis.seizure_training import Fitted, fit
-from ..analysis.seizures import Features, Rule, SeizureDetector
+from ..analysis.seizures import AVERAGE_S, Features, Rule, SeizureDetector
 from ..analysis.walsh import WINDOW_SAMPLES, transform
 from ..chips import chip_type
 from ..chips.base import Chip
@@ -29,6 +30,7 @@ _EXAMPLE_VALUES = 32 << 20  # of 2 bytes each
 _MAX_EXAMPLES = 24_000
 _SEIZURE_SHARE = 0.25  # of the examples, at most
 _LEAST_EXAMPLES = 8
+_LONGEST_AVERAGE_S = 10
 _CLIPPED_SHARE = 0.01
 
 
@@ -57,6 +59,7 @@ def train_seizures(
     chip: str,
     settings: Mapping[str, object] | None = None,
     label: str | None = None,
+    average_s: float = AVERAGE_S,
     signal_rate: float | None = None,
     signal_scale: float | None = None,
     progress: Callable[[int, int], None] | None = None,
@@ -66,13 +69,16 @@ def train_seizures(
     given = dict(settings or {})
     driver = chip_type(chip)(given)
     _check_request(driver, given, paths, signal_rate, signal_scale)
+    if not 0 <= average_s <= _LONGEST_AVERAGE_S:
+        raise SettingError(f"cannot average over {average_s:g} s; give 0 to {_LONGEST_AVERAGE_S}")
     opened, electrodes = common_electrodes(open_sources(paths, label, signal_rate, signal_scale))
     _check_seizures(opened, label)
     rate_hz = driver.rate_hz if "rate_hz" in given else min(s.signal.rate_hz for s in opened)
     driver = driver.changed(driver.walsh_settings(rate_hz))
     folds = _folds(opened, driver)
     steps, total = itertools.count(1), 2 * sum(map(len, folds)) + len(folds) + 1
-    run = _Run(driver, electrodes, lambda: progress(next(steps), total) if progress else None)
+    rule = Rule.at(driver.rate_hz, average_s)
+    run = _Run(driver, electrodes, rule, lambda: progress(next(steps), total) if progress else None)
     examples = run.examples(folds)
     scores = [run.test(run.fit(examples, without=n), fold) for n, fold in enumerate(folds)]
     facts = sum(scores, Score()).facts() | {
@@ -152,9 +158,11 @@ def _folds(sources: list[Source], chip: Chip) -> list[list[_Stretch]]:
 
 
 class _Run:
-    def __init__(self, chip: Chip, electrodes: list[str], advance: Callable[[], None]) -> None:
+    def __init__(
+        self, chip: Chip, electrodes: list[str], rule: Rule, advance: Callable[[], None]
+    ) -> None:
         self._chip, self._electrodes, self._advance = chip, electrodes, advance
-        self._rule = Rule.at(chip.rate_hz)
+        self._rule = rule
         self._clipped = np.zeros(len(electrodes), np.int64)
         self._samples = 0
 
@@ -255,7 +263,7 @@ class _Run:
         # The chip sends its channels in the order of their inputs.
         place, row = np.divmod(fitted.trees.features, fitted.rows.shape[1])
         columns = (np.argsort(order)[place] * fitted.rows.shape[1] + row).astype(np.int32)
-        trees = type(fitted.trees)(columns, fitted.trees.thresholds, fitted.trees.leaves)
+        trees = replace(fitted.trees, features=columns)
         wiring = [
             {"input": inputs[n], "electrode": labels[n], "rows": rows[inputs[n]]} for n in order
         ]

@@ -13,6 +13,7 @@ _SMOOTH = 10
 _BASELINE = 120
 _LEAST_BASELINE = 30
 _BASELINE_LAG = 20  # keeps a wave's own beginning out of its baseline
+_SHIFT_MEMORY = 30  # a large shift saturates the input, and the depression shows only after it
 _HOLD = 5
 _LONGEST = 900
 
@@ -48,13 +49,14 @@ def find_waves(level_uv: NDArray, fast_uv: NDArray) -> list[tuple[int, int]]:
         return []
     shift_uv, usual_uv, spread_uv = _against_baseline(level_uv, fast_uv)
     recent_uv = _trailing(fast_uv, _SMOOTH).mean(axis=1)
+    shifted = shift_uv > np.maximum(_LEAST_SHIFT_UV, _SHIFT_SPREADS * spread_uv)
     signs = (
-        (shift_uv > np.maximum(_LEAST_SHIFT_UV, _SHIFT_SPREADS * spread_uv))
+        _trailing(shifted, _SHIFT_MEMORY).any(axis=1)
         & (recent_uv < _DEPRESSED * usual_uv)
         & (_trailing(fast_uv, _SMOOTH).min(axis=1) > _SILENT * usual_uv)
     )
     waves, stop = [], 0
-    for start in np.flatnonzero(_trailing(signs, _HOLD).all(axis=1)):
+    for start in np.flatnonzero(_trailing(signs, _HOLD).all(axis=1)).tolist():
         if start >= stop:
             ahead = slice(start, start + _LONGEST)
             unbroken = known[ahead] - known[start] == np.arange(len(known[ahead]))

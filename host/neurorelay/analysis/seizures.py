@@ -13,10 +13,11 @@ from numpy.typing import NDArray
 from .trees import Trees
 from .walsh import WINDOW_SAMPLES
 
-_AVERAGE_S = 2.0
+AVERAGE_S = 2.0
 _VOTE_S = 4.0
 _VOTE_SHARE = 0.75
 _RELEASE_S = 10.0
+_LEVELS = np.rint(1024 * np.log2(1 + np.arange(2**15 + 1))).astype(np.uint16)
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,7 @@ class Rule:
     """How windows become seizures. All four are numbers of windows."""
 
     average: int
-    """A feature is a row's magnitude, averaged over this many."""
+    """A feature is a row's log magnitude, averaged over this many."""
     vote: int
     needed: int
     """A seizure begins once `needed` of the last `vote` are positive."""
@@ -32,10 +33,10 @@ class Rule:
     """It is over once that has not been so for this many."""
 
     @classmethod
-    def at(cls, rate_hz: float) -> Self:
+    def at(cls, rate_hz: float, average_s: float = AVERAGE_S) -> Self:
         average, vote, release = (
             max(1, round(seconds * rate_hz / WINDOW_SAMPLES))
-            for seconds in (_AVERAGE_S, _VOTE_S, _RELEASE_S)
+            for seconds in (average_s, _VOTE_S, _RELEASE_S)
         )
         return cls(average, vote, max(1, round(_VOTE_SHARE * vote)), release)
 
@@ -64,17 +65,21 @@ class _TrailingSum:
 
 
 class Features:
-    """Mean magnitudes. One window's sum swings with the phase of a rhythm; their mean does not."""
+    """The mean of 1024 log2(1 + |sum|) over the last few windows.
+
+    One window's sum swings with a rhythm's phase, hence the mean. The logarithm keeps a lone
+    spike or artifact from passing for sustained activity.
+    """
 
     def __init__(self, average: int) -> None:
         self._average = average
-        self._magnitudes, self._present = _TrailingSum(average), _TrailingSum(average)
+        self._levels, self._present = _TrailingSum(average), _TrailingSum(average)
 
     def __call__(
         self, sums: NDArray[np.integer], present: NDArray[np.bool_]
     ) -> tuple[NDArray[np.uint16], NDArray[np.bool_]]:
         """The next (windows, channels, rows) as features, and which of them rest on no gap."""
-        means = self._magnitudes(np.abs(sums, dtype=np.int32)) // self._average
+        means = self._levels(_LEVELS[np.abs(sums, dtype=np.int32)]) // self._average
         return means.astype(np.uint16), self._present(present) == self._average
 
 

@@ -31,6 +31,10 @@ def seizures(
         str | None,
         Option(metavar="TEXT", help="What a seizure's annotation holds, if not seizure or sz."),
     ] = None,
+    average: Annotated[
+        float,
+        Option(metavar="SECONDS", help="Over which features are averaged; 0: each window alone."),
+    ] = 2.0,
     signal_rate: Annotated[
         float | None, Option(metavar="HZ", help="The signal files' sample rate.")
     ] = None,
@@ -50,6 +54,7 @@ def seizures(
             chip=opt.require_chip(chip),
             settings=opt.parse_settings(settings),
             label=label,
+            average_s=average,
             signal_rate=signal_rate,
             signal_scale=signal_scale,
             progress=advance,
