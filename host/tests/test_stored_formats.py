@@ -2,8 +2,11 @@
 
 from zlib import crc32
 
+import pytest
+
 import neurorelay
 from neurorelay import Gap
+from neurorelay.chips.trained import Trained
 from neurorelay.recording import verify
 
 
@@ -33,3 +36,21 @@ def test_card_format_1(fixtures, tmp_path):
     assert recording.read(0, 1).tolist() == [[3.125, -3.125, -6.25, 3.125]]
     assert crc32(recording.read_counts().astype("<i2").tobytes()) == 2846427360
     assert verify(tmp_path).ok
+
+
+def test_model_format_1_and_a_recording_that_keeps_it(fixtures):
+    recording = neurorelay.open(fixtures / "recording-model-v1")
+    assert Trained.load(fixtures / "waveform-v1.model").digest == recording.model.digest
+    assert (recording.samples, recording.gaps) == (16002, [Gap(384, 9408, "power", True, 64)])
+    assert [event.sample for event in recording.events] == [200, 220]
+    assert crc32(recording.read_measurements().values.astype("<i4").tobytes()) == 1335558982
+    assert recording.read(100, 103)[:, 0] == pytest.approx([-34.527, -39.271, -41.311], abs=0.01)
+    assert verify(recording.path).ok
+
+
+def test_a_card_with_a_model(fixtures, tmp_path):
+    assert not neurorelay.offload(fixtures / "card-model-v1", tmp_path).problems
+    recording = neurorelay.open(tmp_path)
+    assert (recording.chip, recording.samples, recording.gaps) == ("cht16", 2002, [])
+    assert crc32(recording.read_measurements().values.astype("<i4").tobytes()) == 519087377
+    assert recording.read(100, 103)[:, 0] == pytest.approx([-36.512, -36.919, -36.990], abs=0.01)

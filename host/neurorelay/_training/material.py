@@ -50,7 +50,7 @@ def _from_file(signal: Signal, chip: Chip) -> Material:
     length = int(len(signal.samples_uv) * chip.rate_hz / signal.rate_hz)
     spans, notes = _excerpts([(0, length)], _MAX_VALUES // len(wiring.columns))
     stretches = [wiring.counts(source.read(a, b - a)[:, wiring.columns]) for a, b in spans]
-    labels = [f" ({label})" * (label != str(at)) for at, label in enumerate(signal.labels)]
+    labels = [f" ({label})" * (label != f"ch{at}") for at, label in enumerate(signal.labels)]
     names = [f"{at}{labels[at] if labels else ''}" for at in wiring.columns]
     return Material(stretches, wiring.sources, names, signal.rate_hz, [*signal.notes, *notes])
 

@@ -54,11 +54,8 @@ class SampleTimes:
     """Made from the files' indexes alone. Times are seconds since `fit.origin_ns`."""
 
     def __init__(self, log: Log, chip: Chip, samples: int) -> None:
-        capture = chip.capture
         self._nominal_hz = chip.rate_hz
         self._window = chip.samples_per_frame
-        # The board stamps a frame after its preamble, by when a window is some samples old.
-        self._lead_frames = capture.preamble_bits / capture.frame_bits * (self._window > 1)
         self._samples = samples
         self._runs: list[_Run] = []
         for file in log.files:
@@ -69,7 +66,7 @@ class SampleTimes:
             shares = [file.runs[key] for file in log.files if key in file.runs]
             pairs += _pairs(key, shares)
             if stretches := sorted({each for share in shares for each in share.stretches}):
-                shape = _shape(stretches, 1e6 / capture.frame_rate_hz)
+                shape = _shape(stretches, 1e6 / chip.capture.frame_rate_hz)
                 self._runs.append(_Run(key.boot, run.first_sample, run.gap_bound, *shape))
         self.fit = ClockFit(pairs)
 
@@ -93,7 +90,7 @@ class SampleTimes:
         run = next((each for each in self._runs if each.first_sample == first_frame), None)
         if run:
             elapsed = (times_us - run.board_us(frames)[0]) / run.period_us
-            frames = frames + np.clip(elapsed, 0, 1) + self._lead_frames
+            frames = frames + np.clip(elapsed, 0, 1)
         return first_frame * self._window + np.floor(frames * self._window).astype(np.int64)
 
     def knots(self) -> NDArray[np.int64]:
@@ -151,7 +148,7 @@ class SampleTimes:
     def _in_run(self, at: int, samples: NDArray[np.int64]) -> tuple[Floats, Floats]:
         run, following = self._runs[at], self._runs[at + 1 : at + 2]
         frames = (samples - run.first_sample * self._window) / self._window
-        seconds, bounds_s = self._at_frames(run, frames - self._lead_frames)
+        seconds, bounds_s = self._at_frames(run, frames)
         between = frames >= run.frames[-1] + 1
         if following and following[0].boot in self.fit and between.any():
             # Spread evenly up to the next run, so that time never runs backward.
