@@ -99,7 +99,7 @@ def test_the_card_has_what_was_streamed_and_explains_itself(cli, image):
     assert np.array_equal(samples(blocks), neurorelay.open(cli.folder / "out").read(0, 1000))
     (first, setup), boot = documents(blocks)
     assert (first, setup["chip"], setup["sample_limit"]) == ("setup", "pattern", 1000)
-    assert boot == ("boot", {"reset_cause": "power", "resumed": False})
+    assert boot == ("boot", {"reset_cause": "power", "resumed": False, "file": 1})
     assert blocks[0].stream == Stream.DOCUMENTS
     assert has_ended(blocks)
 
