@@ -39,3 +39,71 @@ def test_a_recording_is_resumed_across_a_reset_that_no_recorder_saw(cli, marked,
     assert np.array_equal(true[: gap.start], np.arange(gap.start))
     assert abs(true[gap.stop] - gap.stop) <= gap.bound < 400
     assert "has ended (duration)" in cli.error(*record)
+
+
+SLOW_PATTERN = {"chip": "pattern", "settings": {"bit_rate_hz": 32_000}, "speed": "max"}
+
+
+def test_what_a_card_in_trouble_could_not_give_is_asked_for_again(tmp_path):
+    faults = ["outage@1s,for=12s", "eject@13s,for=3s"]
+    with (
+        neurorelay.connect(
+            "emulated:ble", faults=faults, card_image=tmp_path / "sd", **SLOW_PATTERN
+        ) as board,
+        pytest.warns(neurorelay.NeurorelayWarning, match="card"),
+    ):
+        assert board.record(tmp_path / "run", 28, card=True).gaps == []
+
+
+def test_stopping_out_of_range_says_that_the_board_logs_on(tmp_path):
+    options = SLOW_PATTERN | {"faults": "outage@1s,for=1d", "card_image": tmp_path / "sd"}
+    with (
+        neurorelay.connect("emulated:ble", **options) as board,
+        pytest.warns(neurorelay.NeurorelayWarning, match="may still be logging"),
+    ):
+        recording = board.record(
+            tmp_path / "run", card=True, progress=lambda now: now.trouble and board.stop()
+        )
+    assert recording.info()["end_reason"] == "board lost"
+
+
+def test_a_reset_of_a_board_that_starts_by_itself_does_not_end_a_live_recording(tmp_path):
+    with neurorelay.connect(
+        "emulated", faults="reset@1s", card_image=tmp_path / "sd", **SLOW_PATTERN
+    ) as board:
+        board.autostart()
+        recording = board.record(tmp_path / "run", 8)
+    # The emulator's faults start afresh with every stop, so the reset may strike more than once.
+    assert {gap.cause for gap in recording.gaps} == {"reset"}
+    assert (recording.samples, recording.info()["end_reason"]) == (400, "duration")
+    assert recording.lost_samples < 330
+
+
+def test_a_run_that_is_not_logged_cannot_be_resumed_as_if_it_were(cli, until):
+    address = cli.emulate("--chip", "pattern", "--card", "sd.img")
+    record = ["record", "run", "--board", address, "--chip", "pattern", "--resume"]
+    first = cli.start(*record, "--duration", "4s")
+    until(lambda: sum(file.stat().st_size for file in cli.folder.glob("run/*.nrl")) > 20_000)
+    first.kill()
+    first.wait()
+    assert "resume it without --card" in cli.error(*record, "--card")
+    cli.ok(*record)
+    assert neurorelay.open(cli.folder / "run").info()["end_reason"] == "duration"
+
+
+def test_a_recording_that_an_error_ended_goes_on_after_a_pause(tmp_path):
+    def fail(progress):
+        if progress.seconds:
+            raise ZeroDivisionError
+
+    with neurorelay.connect("emulated", **SLOW_PATTERN | {"speed": 10}) as board:
+        with pytest.raises(ZeroDivisionError):
+            board.record(tmp_path / "run", progress=fail)
+        known_s = neurorelay.open(tmp_path / "run").duration_s
+        recording = board.record(
+            tmp_path / "run",
+            resume=True,
+            progress=lambda now: now.seconds > known_s and board.stop(),
+        )
+    [gap] = recording.gaps
+    assert (gap.cause, gap.estimated, gap.stop < recording.samples) == ("paused", True, True)

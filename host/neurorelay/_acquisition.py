@@ -6,6 +6,8 @@ import time
 from collections.abc import Callable, Generator, Iterator
 from typing import NamedTuple
 
+from construct import Container
+
 from neurorelay_protocol.messages import State, Stream
 from neurorelay_protocol.packets import Block
 
@@ -14,7 +16,7 @@ from ._chip_watch import ChipWatch
 from ._connection import Connection
 from ._errors import BoardError, BoardTimeoutError, LinkError
 from ._runs import Run, Runs, RunStart
-from ._session import Pong, RebootError, Received
+from ._session import Pong, RebootError, Received, Refusal
 from ._tally import SAMPLE_STREAMS, Tally
 from ._timing import BootClock
 from .recording.corruption import bad_frames
@@ -69,6 +71,8 @@ class Acquisition:
         self._pinged_s = time.monotonic()
         self._pinged_frame = 0
         self._stopping = False
+        self._in_charge = False  # of the board's run: no other is ever stopped on the way out
+        self._card_returns = connection.card_returns
         self._lost_ending: Ending | None = None
 
     @property
@@ -85,6 +89,16 @@ class Acquisition:
     def ending(self) -> Ending:
         return self._lost_ending or Ending(self.frames, "link", 0)
 
+    @property
+    def board_has_ended(self) -> bool:
+        return bool(self.runs.current and self.runs.current.tally.ended)
+
+    def forgo_backfill(self) -> None:
+        self._backfills = False
+
+    def leave_running(self) -> None:
+        self._in_charge = False
+
     def run(self) -> Generator[Item, None, None]:
         connection = self._connection
         connection.session.recording = self.recording
@@ -97,7 +111,7 @@ class Acquisition:
                 try:
                     if not joined:  # an earlier recorder's recording
                         joined = True
-                        self._rejoin()
+                        self._rejoin(was_watching=False)
                     yield from self._poll()
                 except _LINK_TROUBLE:
                     if not (yield from self._recover()):
@@ -113,6 +127,7 @@ class Acquisition:
         connection.prepare_run(self.recording, number)
         run, pong = self._add_run(number)
         limit = self.frame_limit - self.frames if self.frame_limit else 0
+        self._in_charge = True
         connection.session.act("start", recording=self.recording, run=number, frame_limit=limit)
         took_us = (connection.clock.steady_ns() - pong.sent_ns) // 1000
         run.started_us = (pong.status.time_us, pong.status.time_us + took_us)
@@ -131,24 +146,45 @@ class Acquisition:
         self.runs.add(run)
         return run, pong
 
-    def _rejoin(self) -> None:
+    def _rejoin(self, was_watching: bool = True) -> None:
         """Go on with the board's run if it is this recording's, and otherwise start one."""
         connection = self._connection
         self._backfill.forget()
+        self._in_charge = False
         status = connection.session.status().status
         known = (status.recording, status.boot, status.run) in self.runs.by_identity
         if not known:
             connection.warn_of_failure()
-        if status.recording == self.recording:
+        if status.recording == self.recording and (was_watching or not self._ended_early(status)):
+            connection.follow_run()
+            self._in_charge = True
             if not known:  # the board has resumed by itself
                 self._add_run(status.run)
-            connection.follow_run()
-        elif status.state == State.CAPTURING:
-            raise BoardError("another program has taken over the board; what was recorded is kept")
-        elif self._reached_limit() and self.runs.current:
+            return
+        if status.state == State.CAPTURING:
+            self._end_autostart(was_watching, status.boot)
+        if self._reached_limit() and self.runs.current:
             self.runs.current.tally.ended = True  # only backfill is left to do
+            with contextlib.suppress(Refusal):
+                connection.follow_run()
         else:
             self._start_run()
+
+    def _ended_early(self, status: Container) -> bool:
+        """Whether the board's run was stopped short of the duration, as by a recorder's error."""
+        run = self.runs.by_identity.get((status.recording, status.boot, status.run))
+        if not run or status.state == State.CAPTURING:
+            return False
+        return not self.frame_limit or run.first_sample + status.frames < self.frame_limit
+
+    def _end_autostart(self, was_watching: bool, boot: int) -> None:
+        """A board that is set to start by itself begins another recording at a reset in ours."""
+        connection, run = self._connection, self.runs.current
+        rebooted = was_watching and run and run.hello.boot != boot
+        if not (rebooted and connection.session.query("get_card").autostart):
+            raise BoardError("the board is making another recording; what was recorded is kept")
+        connection.session.act("stop")
+        connection.wait_until_stopped()
 
     def _poll(self) -> Iterator[Item]:
         with self._waiting(at_most_s=_POLL_S):
@@ -256,12 +292,24 @@ class Acquisition:
             self._stopping, self._dry_s = True, 0
             self._stop_board()
         if self._backfills:
-            self._backfill.ask(session, self._tallies())
+            self._ask_for_backfill()
         interval_s = 2 * _POLL_S if self._dry_s > 2 * _POLL_S else _PING_S
         chip_s = (self.frames - self._pinged_frame) / rate_hz
         if now_s - self._pinged_s > interval_s or chip_s > _PING_S:
             self._pinged_s, self._pinged_frame = now_s, self.frames
             session.ask("get_status")
+
+    def _ask_for_backfill(self) -> None:
+        connection, tallies = self._connection, self._tallies()
+        if self._card_returns != connection.card_returns:
+            self._card_returns = connection.card_returns
+            for tally in tallies:
+                tally.want_again()
+        self._backfill.ask(connection.session, tallies)
+        frames = sum(stop - start for tally in tallies for start, stop in tally.wanted_frames)
+        if frames and self._stopping:
+            seconds = frames / connection.chip.capture.frame_rate_hz
+            self.trouble = f"fetching {seconds:.0f} s that were missed; stop again to leave them"
 
     def _tallies(self) -> list[Tally]:
         return [run.tally for run in reversed(self.runs.by_identity.values())]
@@ -279,9 +327,8 @@ class Acquisition:
         return self.frame_limit is not None and self.frames >= self.frame_limit
 
     def _finished(self) -> bool:
-        run = self.runs.current
         wanting = self._backfills and any(tally.want() for tally in self._tallies())
-        if run and run.tally.ended and not wanting:
+        if self.board_has_ended and not wanting:
             if not self.received_frames and not self._stopping:
                 raise self._no_whole_frame()
             return True
@@ -324,7 +371,7 @@ class Acquisition:
     def _leave_stopped(self) -> None:
         session, run = self._connection.session, self.runs.current
         session.recording = 0
-        if run and not run.tally.ended and not self._stopping:
+        if self._in_charge and run and not run.tally.ended and not self._stopping:
             self._stop_board()
         with contextlib.suppress(LinkError):
             session.receive(0)

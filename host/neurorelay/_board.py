@@ -13,7 +13,7 @@ import numpy as np
 from neurorelay_protocol.messages import MAX_TRIGGER_US, VERSION, State, Stream
 
 from ._acquisition import Acquisition
-from ._card import CardLog, set_autostart
+from ._card import CardLog, set_autostart, warn_of_what_is_left
 from ._connection import Connection
 from ._detectors.live import LiveDetection
 from ._detectors.model import electrodes, has_detector
@@ -95,6 +95,14 @@ def connect(
         return Board(connection, opened.pop_all())
 
 
+def _stored_config(path: PathLike | None) -> dict[str, Any]:
+    if path is None:
+        return {}
+    from .recording.config import load_config
+
+    return load_config(path).stored()
+
+
 class Board:
     """A connected board with its chip. Made by `connect`; close it, or use `with`."""
 
@@ -107,6 +115,7 @@ class Board:
         self._busy = False
         # Weak, so that leaving a `for` loop ends its stream.
         self._streams: weakref.WeakSet[Generator] = weakref.WeakSet()
+        self._latest: Acquisition | None = None
         self._stopping = threading.Event()
 
     def __enter__(self) -> Self:
@@ -203,11 +212,7 @@ class Board:
         detection = LiveDetection(chip, on_detection) if has_detector(chip) else None
         acquisition = self._acquisition(duration)
         shape = self._preview(preview, may_be_partial=card)
-        stored: dict[str, Any] = {}
-        if config is not None:
-            from .recording.config import load_config
-
-            stored = load_config(config).stored()
+        stored = _stored_config(config)
         if resume and has_recording(Path(path)):
             earlier = Recording(path)
             first = check_resumable(earlier, self._connection, acquisition.sample_limit)
@@ -226,19 +231,17 @@ class Board:
             )
             recorder = Recorder(self._connection, acquisition, writer, stored, progress)
             recorder.run(self._device, self._marks, detection)
-        return Recording(path)
+        recording = Recording(path)
+        if card:
+            warn_of_what_is_left(recording, acquisition.board_has_ended)
+        return recording
 
     def autostart(
         self, duration: Duration | None = None, *, config: PathLike | None = None
     ) -> None:
         """Have the board record to its card, with the present settings, whenever it starts."""
         limit = self._acquisition(duration).sample_limit
-        stored: dict[str, Any] = {}
-        if config is not None:
-            from .recording.config import load_config
-
-            stored = load_config(config).stored()
-        set_autostart(self._connection, stored, limit)
+        set_autostart(self._connection, _stored_config(config), limit)
 
     def trigger(self, width: Duration = "1ms") -> None:
         """Give one pulse on the trigger output, from any thread. A recording keeps it."""
@@ -260,7 +263,12 @@ class Board:
         self._connection.session.act("set_transmitter", on=bool(on))
 
     def stop(self) -> None:
-        """End the present `record` or `stream` in order. Safe from any thread or signal handler."""
+        """End the present `record` or `stream` in order. Safe from any thread or signal handler.
+
+        A recording first fetches what it has missed, unless this is called again.
+        """
+        if self._stopping.is_set() and self._latest:
+            self._latest.forgo_backfill()
         self._stopping.set()
 
     def _acquisition(self, duration: Duration | None, backfills: bool = True) -> Acquisition:
@@ -268,7 +276,8 @@ class Board:
         limit = None if duration is None else round(seconds(duration) * self.rate_hz)
         if limit == 0:
             raise SettingError(f"a duration of {duration} holds no sample; give a longer one")
-        return Acquisition(self._connection, limit, self._should_stop, backfills)
+        self._latest = Acquisition(self._connection, limit, self._should_stop, backfills)
+        return self._latest
 
     def _should_stop(self) -> bool:
         return self._stopping.is_set() and not self._marks.due  # a last mark goes to the card too

@@ -14,7 +14,7 @@ from zlib import compress, crc32
 from construct import Container
 
 from neurorelay_protocol import messages, packets
-from neurorelay_protocol.messages import CardState, DocumentPart
+from neurorelay_protocol.messages import CardState, DocumentPart, State
 
 from ._connection import Connection, Feature
 from ._errors import BoardError, BoardTimeoutError, NeurorelayWarning, SettingError
@@ -22,8 +22,10 @@ from ._session import Pong, Refusal, Session
 from ._version import __version__
 from .emulator.options import emulated_board
 from .links import clock_for, only_attached_board
+from .recording import Recording
 from .recording.description import limit_fields
 from .recording.documents import CARD_MODEL_TOPIC
+from .recording.timeline import REFILLABLE
 
 SETUP_TOPIC = "setup"
 SETUP_FORMAT = 1
@@ -184,9 +186,14 @@ class CardLog(Feature):
         self._started = True
 
     def follow_run(self) -> None:
-        self._started = True
         # This also has a board that was reset find its card, for backfill.
-        self._connection.board_watches_chip = bool(self._check().holds_run)
+        connection, logs = self._connection, bool(self._check().holds_run)
+        if (
+            not (logs or self._started)
+            and connection.session.status().status.state == State.CAPTURING
+        ):
+            raise BoardError("this recording is not going to the card; resume it without --card")
+        connection.board_watches_chip, self._started = logs, True
 
     def note_status(self, pong: Pong) -> None:
         if abs(pong.status.time_us - self._asked_us) >= _ASK_EVERY_US:
@@ -208,11 +215,23 @@ class CardLog(Feature):
             what, remedy = _TROUBLE[CardState(news)]
             _warn(f"{what}, and only the live stream is recorded; {remedy}")
         if (news or self._trouble) and reply.state == CardState.LOGGING:
+            self._connection.card_returns += 1
             _warn("the board's card is logging again")
         if reply.skipped_frames and not self._skipped and not reply.failures:
             _warn("the board's card is too slow, and lacks some samples; use a faster one")
         self._trouble, self._failures, self._skipped = trouble, reply.failures, reply.skipped_frames
         return reply
+
+
+def warn_of_what_is_left(recording: Recording, board_has_ended: bool) -> None:
+    """After a recording with the card, so that nobody formats it too soon."""
+    if not board_has_ended:
+        _warn(
+            "the board was out of reach, and may still be logging; end that with `neurorelay card "
+            "--stop` and run `neurorelay offload`, or go on with `record --resume`"
+        )
+    elif any(gap.cause in REFILLABLE for gap in recording.gaps):
+        _warn("the card may hold some of what is missing; run `neurorelay offload`")
 
 
 def _warn(message: str) -> None:

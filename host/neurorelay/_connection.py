@@ -58,6 +58,8 @@ class Connection:
         """Whether a recording that the board is logging to its card may be ended."""
         self.board_watches_chip = False
         """Whether the board itself sets the chip up again after a loss of power."""
+        self.card_returns = 0
+        """How often the card has come back from trouble, and with it what it stores."""
         self.end_patience_s = 0.0
         """How much longer to wait, once the duration is over, for a board that has stored it."""
         self._emulator = emulator
@@ -202,6 +204,9 @@ class Connection:
         """End a run that an earlier host left going, and let the board empty its ring."""
         self.spare_card_run()
         self.session.act("stop")
+        self.wait_until_stopped()
+
+    def wait_until_stopped(self) -> None:
         for _ in range(_MAX_DRAIN_POLLS):
             if self.session.status().status.state != State.CAPTURING:
                 return

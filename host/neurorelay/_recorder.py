@@ -10,7 +10,7 @@ from ._acquisition import Acquisition
 from ._connection import Connection
 from ._detectors.live import LiveDetection
 from ._device import Device, LowBatteryError
-from ._errors import BoardError
+from ._errors import BoardError, RecordingError
 from ._marks import Marks
 from ._runs import RunStart
 from ._session import reset_cause
@@ -61,7 +61,8 @@ class Recorder:
         try:
             self._write_all(marks, detection)
             reason = "duration" if acquisition.frames == acquisition.frame_limit else "stopped"
-            reason = "board lost" if acquisition.abandoned else reason
+            if acquisition.abandoned or (reason == "stopped" and not acquisition.board_has_ended):
+                reason = "board lost"
             reason = "low battery" if device.closed_down_volts else reason
         except LowBatteryError:
             reason = "low battery"
@@ -98,11 +99,19 @@ class Recorder:
                 if isinstance(item, RunStart):
                     self._writer.describe(self._description(item))
                 elif item:
-                    self._writer.append(item.raw)
+                    self._store(item.raw)
                 elif marks.due:
                     marks.keep(link_is_up=not acquisition.trouble)
                 elif time.monotonic() - self._reported[0] >= _PROGRESS_S:
                     self._report()
+
+    def _store(self, raw: bytes) -> None:
+        try:
+            self._writer.append(raw)
+        except RecordingError:
+            if self._connection.end_patience_s:  # the card goes on where this disk cannot
+                self._acquisition.leave_running()
+            raise
 
     def _description(self, start: RunStart) -> RunDescription:
         connection, hello = self._connection, start.hello
@@ -125,7 +134,7 @@ class Recorder:
             emulator=connection.emulator_summary,
             config=self._config,
             first_sample=start.first_sample,
-            gap_cause="reset" if start.gap_bound else None,
+            gap_cause=start.gap_cause,
             gap_bound=start.gap_bound,
             **limit_fields(self._acquisition.sample_limit, connection.chip.samples_per_frame),
             model=connection.chip.model_digest,

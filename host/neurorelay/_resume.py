@@ -1,5 +1,6 @@
 """Rebuilds, from a recording on disk, what its recorder knew, so that another can go on."""
 
+from copy import copy
 from pathlib import Path
 
 from construct import Container
@@ -17,11 +18,11 @@ from ._timing import BootClock, FrameClock
 from .recording import LogWriter, Recording, RunDescription
 from .recording.index import RunKey
 from .recording.logfile import as_block
+from .recording.timeline import REFILLABLE
 
 # Only UTC links the old recorder's clock to the new one's, and a time service may have moved it.
 _UTC_DOUBT_NS = 100_000_000
 _FINAL_REASONS = ("duration", "stopped", "low battery")
-_REFILLABLE = ("link", "overrun", "reset", "damaged")
 
 
 def has_recording(folder: Path) -> bool:
@@ -68,7 +69,7 @@ def _restore(
 ) -> None:
     runs, described = acquisition.runs, writer.descriptions
     last_key = list(described)[-1]
-    boot_clock, frame_clock = _last_clocks(writer, last_key, connection)
+    boot_clock, frame_clock, last_event = _last_state(writer, last_key, connection)
     timeline = recording._timeline
     _, *stops = [*(each.first_sample for each in described.values()), timeline.samples]
     for (key, description), stop in zip(described.items(), stops, strict=True):
@@ -78,41 +79,43 @@ def _restore(
             writer.frames(key) if key == last_key else stop - base, len(recording._log.files)
         )
         for gap in timeline.gaps:
-            if gap.cause in _REFILLABLE:
+            if gap.cause in REFILLABLE:
                 tally.wanted_frames.add(
                     max(0, gap.start - base), min(gap.stop - base, tally.frames)
                 )
-        run = Run(tally, Container(boot=key.boot), boot_clock, (0, 0), frame_clock, base)
+        if key == last_key:
+            tally.resume_events(*last_event)
+        # Only the last run's clocks are ever read, but backfill winds on every run's own.
+        run = Run(tally, Container(boot=key.boot), boot_clock, (0, 0), copy(frame_clock), base)
         runs.by_identity[key] = runs.current = runs.placed = run
     runs.start_time = recording.start_time or runs.start_time
     acquisition.recording = last_key.recording
     acquisition.received_frames = sum(each.stop - each.start for each in timeline.segments)
 
 
-def _last_clocks(
+def _last_state(
     writer: LogWriter, key: RunKey, connection: Connection
-) -> tuple[BootClock, FrameClock]:
-    """From the run's latest clock pair and blocks."""
+) -> tuple[BootClock, FrameClock, tuple[int, int]]:
+    """From the run's latest files: its clocks, and its count of events with the last's frame."""
     assert writer.earlier
+    rate_hz = connection.chip.capture.frame_rate_hz
     pair: Block | None = None
     frames: FrameClock | None = None
+    last_event = (0, 0)
     for file in reversed(writer.earlier.files):
-        pairs: list[Block] = []
         for block in map(as_block, file.packets()):
-            if not block or block[:3] != key:
+            if not block or block[:3] != key or block.stream == Stream.DOCUMENTS:
                 continue
             if block.stream in SAMPLE_STREAMS:
-                frames = frames or FrameClock(
-                    connection.chip.capture.frame_rate_hz, block.first_frame, block.time_us
-                )
+                frames = frames or FrameClock(rate_hz, block.first_frame, block.time_us)
                 frames.add(block.first_frame, block.time_us)
-            elif (
-                block.stream in (Stream.HOST, Stream.EVENTS) and block.payload[0] == EventCode.CLOCK
-            ):
-                pairs[:] = [block]
-        pair = pair or next(iter(pairs), None)
+                last_event = last_event if any(last_event) else (0, block.first_frame)
+            elif block.payload[0] == EventCode.CLOCK and (not pair or block.time_us > pair.time_us):
+                pair = block if block.stream == Stream.HOST else pair
+            if block.stream == Stream.EVENTS:
+                last_event = max(last_event, (block.sequence + 1, block.first_frame))
         if pair and frames:
-            return BootClock(_on_our_clock(pair, connection)), frames
+            return BootClock(_on_our_clock(pair, connection)), frames, last_event
     raise RecordingError(
         f"{writer.folder} holds too little to go on from; record into a new folder"
     )

@@ -21,6 +21,7 @@ class RunStart:
     hello: Container
     start_time: datetime
     first_sample: int
+    gap_cause: str | None
     gap_bound: int
 
 
@@ -88,8 +89,9 @@ class Runs:
         self.by_identity[run.tally.identity] = self.current = run
 
     def place(self, run: Run, frame: int, board_us: int, doubt_us: int = 0) -> RunStart:
-        moment, bound = run.boot_clock.host_time(board_us), 0
+        moment, cause, bound = run.boot_clock.host_time(board_us), None, 0
         if previous := self.placed:
+            cause = "paused" if previous.hello.boot == run.hello.boot else "reset"
             then, bound = previous.frames_until(moment)
             run.first_sample = max(previous.end + 1, previous.first_sample + then - frame)
             if not previous.tally.ended:  # its card may hold more than had come
@@ -101,7 +103,9 @@ class Runs:
             self.start_time = datetime.fromtimestamp(utc_s, UTC).astimezone()
         run.frame_clock = FrameClock(self._rate_hz, frame, board_us, doubt_us)
         self.placed = run
-        return RunStart(run.tally.identity, run.hello, self.start_time, run.first_sample, bound)
+        return RunStart(
+            run.tally.identity, run.hello, self.start_time, run.first_sample, cause, bound
+        )
 
     def frame_at(self, steady_ns: int) -> tuple[int, int]:
         """Where the chip should have got to by then, and a bound on the error."""

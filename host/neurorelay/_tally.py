@@ -31,6 +31,7 @@ class Tally:
         self.wanted_frames = Spans()
         """Frames before that which the board had, and which have not come."""
         self.own_blocks = 0
+        self._given_up = Spans()
         self._frame_bytes = frame_bytes
         self._events = 0
         self._wanted_events = Spans()
@@ -40,6 +41,10 @@ class Tally:
         """An earlier recorder got this far, in that many files. Its block numbers stay its own."""
         self.frames = self._events_whole_at = frames
         self.own_blocks = files << 32
+
+    def resume_events(self, count: int, last_frame: int) -> None:
+        """It had that many events, and any later one concerns this frame or a later one."""
+        self._events, self._events_whole_at = count, min(last_frame, self.frames)
 
     def want(self) -> Want | None:
         """The latest hole first: it is the likeliest to be in the board's RAM still."""
@@ -51,7 +56,14 @@ class Tally:
         if want.events_only:
             self._wanted_events = Spans()
         else:
+            for start, stop in self.wanted_frames.within(want.first_frame, want.stop_frame):
+                self._given_up.add(start, stop)
             self.wanted_frames.remove(want.first_frame, want.stop_frame)
+
+    def want_again(self) -> None:
+        for start, stop in self._given_up:
+            self.wanted_frames.add(start, stop)
+        self._given_up = Spans()
 
     def take(self, received: Received) -> list[Received]:
         """What to keep for this block: nothing if it is known, and first any loss that it shows."""

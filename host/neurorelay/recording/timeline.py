@@ -27,8 +27,11 @@ POWER = "power"
 RESET = "reset"
 _CHIP_TROUBLE = ("silent", "slip", CORRUPT)
 
+REFILLABLE = ("link", "overrun", "reset", "paused", "damaged")
+"""The causes of gaps whose samples a card may have."""
+
 # Where explanations overlap, the lowest rank wins.
-_CHIP, _BOARD, _HOST, _BETWEEN_RUNS, _EARLIER_END, _OTHER_FILE, _UNEXPLAINED = range(7)
+_CHIP, _BOARD, _SKIP, _HOST, _BETWEEN_RUNS, _EARLIER_END, _OTHER_FILE, _UNEXPLAINED = range(8)
 _NO_BOUND = -1
 _START, _STOP = attrgetter("start"), attrgetter("stop")
 
@@ -147,7 +150,7 @@ class Timeline:
                     start, stop = base + piece.first_frame, min(base + piece.stop_frame, limit)
                     self._add_preview(kind, Segment(start, stop, base, file, key, piece))
             for loss in run.losses:
-                rank = _BOARD if loss.stream == Stream.EVENTS else _HOST
+                rank = {Stream.EVENTS: _BOARD, Stream.SKIPS: _SKIP}.get(Stream(loss.stream), _HOST)
                 start, stop = base + loss.first_frame, min(base + loss.stop_frame, limit)
                 if loss.cause == POWER:
                     self._power_losses.append(start)
