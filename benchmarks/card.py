@@ -20,6 +20,7 @@ _EVERY_S = 1.5
 _CASES = (
     "rp2040,erec64,500",
     "rp2040w,erec64,500",
+    "rp2040,cht16,250",
     "rp2040,3200000,250",
     "rp2040,2800000,250",
     "rp2040w,2000000,250",
@@ -40,7 +41,9 @@ def busy_share(observations: Path) -> float:
 def measure(case: str, seconds: float, folder: Path) -> str:
     board, stream, spell_ms = case.split(",")
     chip, settings = stream, {}
-    if stream.isdecimal():
+    if stream == "cht16":
+        settings = {"mode": "raw"}  # 3.2 Mb/s
+    elif stream.isdecimal():
         chip = "pattern"
         settings = {"line_code": "clocked", "bit_rate_hz": stream, "pattern": "random"}
     options = Options(

@@ -16,7 +16,8 @@ from ._errors import (
 from ._version import __version__
 
 if TYPE_CHECKING:
-    from ._board import Board, connect
+    from ._board import Board
+    from ._connect import connect
     from ._detectors.afterwards import detect_depolarisations, detect_seizures
     from ._detectors.training import train_seizures
     from ._live import Chunk
@@ -56,7 +57,7 @@ __all__ = [
 _LAZY = {
     "Board": "_board",
     "Chunk": "_live",
-    "connect": "_board",
+    "connect": "_connect",
     "detect_depolarisations": "_detectors.afterwards",
     "detect_seizures": "_detectors.afterwards",
     "train_seizures": "_detectors.training",

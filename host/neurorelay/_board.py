@@ -1,10 +1,10 @@
-"""`connect`, and the board that it returns."""
+"""The board that `connect` returns."""
 
 import contextlib
 import os
 import threading
 import weakref
-from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from pathlib import Path
 from typing import Any, Self
 
@@ -16,83 +16,23 @@ from ._acquisition import Acquisition
 from ._card import CardLog, set_autostart, warn_of_what_is_left
 from ._connection import Connection
 from ._detectors.live import LiveDetection
-from ._detectors.model import electrodes, has_detector
-from ._device import Device, read_power
+from ._detectors.model import has_detector
+from ._device import Device
 from ._errors import BoardError, SettingError
 from ._live import Chunk, Chunker
 from ._marks import Marks
 from ._preview import choose, live_samples, previewing
 from ._recorder import Progress, Recorder
+from ._registers import Registers
 from ._resume import check_resumable, has_recording, resumed_writer
 from ._runs import RunStart
 from ._session import reset_cause
 from ._units import Duration, seconds
-from .chips import chip_type
-from .chips.settings import suggest
 from .chips.trained import Trained
-from .emulator.launcher import LaunchedEmulator
-from .emulator.options import PLAIN, Options, emulated_board
-from .links import only_attached_board
 from .recording import Event, LogWriter, Recording, check_new
 from .recording.preview_coding import Shape
 
 PathLike = str | os.PathLike[str]
-
-
-def connect(
-    address: str | None = None,
-    *,
-    chip: str,
-    settings: Mapping[str, object] | None = None,
-    model: PathLike | Trained | None = None,
-    take_over: bool = False,
-    signal: PathLike | None = None,
-    signal_rate: float | None = None,
-    signal_scale: float | None = None,
-    ideal: bool = False,
-    speed: str | float = 1,
-    faults: Iterable[str] = (),
-    seed: int = 0,
-    card_image: PathLike | None = None,
-) -> "Board":
-    """Open a board and check its chip. The arguments from `signal` on are for `emulated`.
-
-    A `model` from `neurorelay train` is loaded into the chip, and its settings are the defaults.
-    Without `take_over`, a board that is recording to its card is left to it.
-    """
-    trained = model if model is None or isinstance(model, Trained) else Trained.load(model)
-    driver = chip_type(chip)(settings, trained)
-    emulated = emulated_board(address)
-    options = Options(
-        driver.name,
-        None if signal is None else os.fspath(signal),
-        None if signal_rate is None else float(signal_rate),
-        None if signal_scale is None else float(signal_scale),
-        bool(ideal),
-        f"{speed:g}" if isinstance(speed, float) else str(speed),
-        (faults,) if isinstance(faults, str) else tuple(faults),
-        int(seed),
-        PLAIN if emulated is None else emulated,
-        card=os.fspath(card_image or ""),
-        wiring=tuple(electrodes(trained).items()) if signal else (),
-    )
-    with contextlib.ExitStack() as opened:
-        emulator = None
-        if emulated:
-            emulator = opened.enter_context(contextlib.closing(LaunchedEmulator(options)))
-            address = emulator.address
-        elif options != Options(driver.name, card=""):
-            raise SettingError(
-                "a signal, --ideal, --speed, --seed, --card-image and faults are for an emulator; "
-                "use --board emulated, or give them to `neurorelay emulate`"
-            )
-        connection = Connection(address or only_attached_board(), driver, emulator)
-        opened.callback(connection.close)
-        connection.takes_over = take_over
-        connection.warn_of_failure()
-        if read_power(connection).transmitter:  # else that waits until the chip is needed
-            connection.identify_chip()
-        return Board(connection, opened.pop_all())
 
 
 def _stored_config(path: PathLike | None) -> dict[str, Any]:
@@ -146,8 +86,8 @@ class Board:
         return self._connection.chip.trained
 
     @property
-    def registers(self) -> "Registers":
-        return Registers(self)
+    def registers(self) -> Registers:
+        return Registers(self._connection, self._require_idle)
 
     def status(self) -> dict[str, Any]:
         """Who the board is, its state, and its counters for the present or last run."""
@@ -336,42 +276,3 @@ class Board:
             yield Chunk(samples, np.empty((0, len(shape.columns)), np.float32), samples - end)
         if acquisition.abandoned:
             raise BoardError(f"no data came until the duration ran out ({acquisition.trouble})")
-
-
-class Registers(Mapping[str, int]):
-    """The chip's registers by name. Every access goes to the chip, and every write is read back."""
-
-    def __init__(self, board: Board) -> None:
-        self._board = board
-        self._connection = board._connection
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._connection.chip.registers)
-
-    def __len__(self) -> int:
-        return len(self._connection.chip.registers)
-
-    def __getitem__(self, name: str) -> int:
-        return self._connection.read_register(self._known(name))
-
-    def __setitem__(self, name: str, value: int) -> None:
-        connection = self._connection
-        chip = connection.chip
-        if not chip.registers[self._known(name)].writable:
-            raise SettingError(f"{chip.name}'s register {name} is read-only; write another")
-        if not 0 <= value <= 0xFFFF_FFFF:
-            raise SettingError(f"{value} does not fit a register; give 0 to 0xFFFFFFFF")
-        # The settings follow, or the samples would be read at the wrong scale.
-        changed = chip.changed(chip.settings_from(name, value))
-        if name in chip.register_values():
-            self._board._require_idle()
-        connection.spare_card_run()
-        connection.write_registers({name: int(value)})
-        connection.chip = changed
-        connection.raw_registers[name] = int(value)
-
-    def _known(self, name: str) -> str:
-        chip = self._connection.chip
-        if name not in chip.registers:
-            raise KeyError(f"{chip.name} has no register '{name}'; {suggest(str(name), self)}")
-        return name

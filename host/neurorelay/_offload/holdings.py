@@ -12,7 +12,7 @@ from itertools import pairwise
 from pathlib import Path
 
 from neurorelay_protocol.messages import EventCode, Stream
-from neurorelay_protocol.packets import CRC_BYTES, Block
+from neurorelay_protocol.packets import CRC_BYTES, Block, decode_event
 
 from .._spans import Spans
 from ..recording import documents
@@ -39,6 +39,8 @@ class RunHoldings:
     """Of the board's events, by sequence. None for a mark, which may be logged long after."""
     last_event: int | None = None
     """The sequence of its END."""
+    ran_low: bool = False
+    """Whether the board closed down for its battery."""
     stamps: list[tuple[int, int]] = field(default_factory=list)
     """The first and the last frame whose time is known, each with the board's clock."""
     pairs: list[ClockPair] = field(default_factory=list)
@@ -101,6 +103,8 @@ class RunHoldings:
             is_mark = block.payload[:1] == _MARK
             self.event_frames[block.sequence] = None if is_mark else block.first_frame
             self.last_event = block.sequence if is_end(block) else self.last_event
+            if block.payload[:1] == bytes([EventCode.BATTERY]):
+                self.ran_low |= bool((event := decode_event(block.payload)) and event.low)
         elif block.stream == Stream.DOCUMENTS:
             self._add_receipt(block)
 

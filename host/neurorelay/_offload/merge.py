@@ -108,7 +108,7 @@ class Merge:
             writer.close(samples, old.reason)
         else:
             reason = "duration" if samples == limit else "stopped" if has_ended else CUT_SHORT
-            writer.close(samples, reason)
+            writer.close(samples, "low battery" if self._held[last].ran_low else reason)
 
     def close(self) -> None:
         """Short of `finish`, the recording is left unended, with its runs where they belong."""

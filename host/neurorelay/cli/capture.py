@@ -48,7 +48,7 @@ def record(
     seed: opt.Seed = 0,
 ) -> None:
     """Record a chip into a new folder."""
-    from .._board import connect
+    from .._connect import connect
     from ..recording import check_new
     from ..recording.frame_check import closing_remarks
     from .display import live_progress, say, summary

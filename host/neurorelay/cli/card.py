@@ -22,8 +22,8 @@ def autostart(
     take_over: opt.TakeOver = False,
 ) -> None:
     """Set a board to record to its card from power-on."""
-    from .._board import connect
     from .._card import card_status, clear_autostart, open_session, stop_logging
+    from .._connect import connect
 
     chosen = opt.parse_settings(settings)
     if off:
