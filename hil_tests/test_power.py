@@ -80,7 +80,7 @@ def test_a_board_with_no_host_remembers_its_threshold_and_closes_its_file(
     alone = neurorelay.open(tmp_path / "alone")
     assert alone.events[-1].low
     assert 3.7 < alone.events[-1].volts < 3.8
-    assert alone.gaps == []
+    assert (alone.gaps, alone.info()["end_reason"]) == ([], "low battery")
     assert alone.times(0, 1).uncertainty_s[0] == float("inf")  # it never met a host
 
 
