@@ -11,6 +11,8 @@ import pytest
 from scipy import signal
 
 from neurorelay import SettingError
+from neurorelay.analysis.sensing import learn_matrix
+from neurorelay.analysis.wiener import autocovariance
 from neurorelay.chips.cs16 import CHIP as Cs16
 from neurorelay.chips.model import Conditions
 from neurorelay.chips.trained import Trained
@@ -233,3 +235,13 @@ def test_a_model_that_does_not_fit_is_refused():
         Cs16({}, replace(model, arrays=model.arrays | {"matrix": 2 * model.arrays["matrix"]}))
     with pytest.raises(SettingError, match="ratio=1 sends samples as they are"):
         trained(noise_in(5, 600), ratio=1)
+
+
+@pytest.mark.parametrize("levels", [1, 7])
+def test_rows_learned_on_a_band_are_blind_to_an_offset(levels):
+    band, low = (
+        learn_matrix(autocovariance([noise_in(hz, 3000)], 96), 16, 32, levels) for hz in (500, 5)
+    )
+    assert not band.sum(axis=1).any()
+    assert (np.abs(band).max(), np.linalg.matrix_rank(band)) == (levels, 16)
+    assert low.sum(axis=1).any()

@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 _SWEEPS = 8
 _RESTARTS = 6
+_LEAST_DC = 0.1  # of the mean power density
 
 
 def cosine_matrix(rows: int, window: int, levels: int, first: int = 0) -> NDArray[np.int8]:
@@ -18,22 +19,43 @@ def learn_matrix(autocovariance: NDArray, rows: int, window: int, levels: int) -
 
     `autocovariance` has lags 0 to 3 * window - 1. The search starts from the rounded principal
     components, and replaces a row at a time by a better one, given all the others.
+
+    Where the signal has almost no power at DC, every row sums to zero. The estimate would
+    otherwise take an offset for signal, and magnify it.
     """
     lags = np.arange(3 * window)
     covariance = autocovariance[np.abs(lags[:, None] - lags)] / autocovariance[0]
-    components = np.linalg.eigh(covariance[:window, :window])[1][:, : -rows - 1 : -1].T
-    matrix = np.rint(levels * components / np.abs(components).max(axis=1, keepdims=True))
+    zero_sum = _dc_density(covariance) < _LEAST_DC
+    allowed = np.eye(window) - zero_sum / window
+    components = np.linalg.eigh(allowed @ covariance[:window, :window] @ allowed)[1].T[::-1]
+    matrix = np.array([_rounded(each, levels, zero_sum) for each in components[:rows]])
     explained = _explained(covariance, matrix)
     for _ in range(_SWEEPS):
         before = explained
         for row in range(rows):
             trial = matrix.copy()
-            trial[row] = _best_row(covariance, matrix, row, levels)
+            trial[row] = _best_row(covariance, matrix, row, levels, zero_sum)
             if (score := _explained(covariance, trial)) > explained:
                 matrix, explained = trial, score
         if explained - before < 1e-4 * (window - explained):
             break
     return matrix.astype(np.int8)
+
+
+def _dc_density(covariance: NDArray) -> float:
+    """Capon's estimate, into which a strong band nearby does not leak. White noise has 1."""
+    return float(len(covariance) / np.linalg.solve(covariance, np.ones(len(covariance))).sum())
+
+
+def _rounded(row: NDArray, levels: int, zero_sum: bool) -> NDArray:
+    """Whole numbers up to `levels`. For a sum of zero, the closest calls go the other way."""
+    row = row - zero_sum * row.mean()
+    exact = levels * row / (np.abs(row).max() or 1)
+    whole = np.rint(exact)
+    if zero_sum:
+        way = np.sign(excess := int(whole.sum()))
+        whole[np.argsort(way * (exact - whole))[: abs(excess)]] -= way
+    return np.asarray(whole)
 
 
 def _whitened_cross(covariance: NDArray, sensing: NDArray) -> NDArray:
@@ -50,7 +72,9 @@ def _explained(covariance: NDArray, matrix: NDArray) -> float:
     return float(np.sum(cross[:, window : 2 * window] ** 2))
 
 
-def _best_row(covariance: NDArray, matrix: NDArray, row: int, levels: int) -> NDArray:
+def _best_row(
+    covariance: NDArray, matrix: NDArray, row: int, levels: int, zero_sum: bool
+) -> NDArray:
     """A row r explains r'Gr / r'Sr of what the others leave unknown, in all three windows."""
     rows, window = matrix.shape
     middle = slice(window, 2 * window)
@@ -61,8 +85,9 @@ def _best_row(covariance: NDArray, matrix: NDArray, row: int, levels: int) -> ND
     for _ in range(_RESTARTS):
         ideal = spread @ ideal
         ideal /= np.abs(ideal).max() or 1
-    starts = matrix[row], np.rint(levels * ideal)
-    return max((_climb(start, gain, spread, levels) for start in starts), key=lambda x: x[0])[1]
+    starts = matrix[row], _rounded(ideal, levels, zero_sum)
+    climb = _climb_in_pairs if zero_sum else _climb
+    return max((climb(start, gain, spread, levels) for start in starts), key=lambda x: x[0])[1]
 
 
 def _climb(start: NDArray, gain: NDArray, spread: NDArray, levels: int) -> tuple[float, NDArray]:
@@ -81,4 +106,27 @@ def _climb(start: NDArray, gain: NDArray, spread: NDArray, levels: int) -> tuple
         row[entry] += step
         gained += step * gain[entry]
         spreads += step * spread[entry]
+    return float(best), row
+
+
+def _climb_in_pairs(
+    start: NDArray, gain: NDArray, spread: NDArray, levels: int
+) -> tuple[float, NDArray]:
+    """As `_climb`, but one entry goes up as another goes down, which keeps the sum."""
+    row, forms = start.copy(), np.stack([gain, spread])
+    diagonals = forms.diagonal(axis1=1, axis2=2)
+    curvatures = diagonals[:, :, None] + diagonals[:, None] - 2 * forms
+    best = row @ gain @ row / max(row @ spread @ row, 1e-30)
+    for _ in range(len(row)):
+        slopes = forms @ row
+        raised = (slopes @ row)[:, None] + 2 * slopes
+        above, below = curvatures + raised[:, :, None] - 2 * slopes[:, None]
+        scores = above / np.maximum(below, 1e-13)
+        scores[row >= levels] = scores[:, row <= -levels] = 0
+        up, down = divmod(int(scores.argmax()), len(row))
+        if up == down or scores[up, down] <= best * (1 + 1e-7):
+            break
+        best = scores[up, down]
+        row[up] += 1
+        row[down] -= 1
     return float(best), row
