@@ -75,3 +75,10 @@ def test_a_flat_trace_is_said_to_be_so(x):
 def test_bad_arguments_are_explained(arguments, words):
     with pytest.raises(SettingError, match=words):
         detect_spikes(*arguments)
+
+
+@pytest.mark.parametrize("band", [(300, 3000), None])
+@pytest.mark.parametrize("noise", [0.17, 0.3])
+def test_noise_below_a_count_makes_no_spikes(noise, band):
+    assert_found(np.float32(0.195) * np.rint(trace(0, noise)), TIMES[:0], band=band)
+    assert_found(np.float32(0.195) * np.rint(trace(6, noise)), band=band)

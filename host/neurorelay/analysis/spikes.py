@@ -30,6 +30,7 @@ def detect_spikes(
     The trace is filtered to `band`, in hertz, with no delay; None leaves it as it is. A spike
     passes `threshold` times the noise's sigma, above zero or below it: `polarity` is `both`,
     `positive` or `negative`. Sigma comes from the median magnitude, which spikes hardly move.
+    In a trace of whole counts, steps of a count or two are never spikes.
     """
     from scipy import ndimage, signal
 
@@ -41,7 +42,9 @@ def detect_spikes(
         warnings.warn(message, NeurorelayWarning, stacklevel=2)
         return np.empty(0, np.intp)
     filtered = _filtered(trace, known, rate_hz, band)
-    level = threshold * _sigma(trace, filtered, known)
+    level = max(
+        threshold * _sigma(trace, filtered, known), _grid_level(trace[known], rate_hz, band)
+    )
     height = np.max([sign * filtered for sign in _SIGNS[polarity]], axis=0)
     peaks, _ = signal.find_peaks(height, level, distance=math.ceil(_DEAD_S * rate_hz))
     nearby = ndimage.maximum_filter1d(height, 2 * round(_LOBE_S * rate_hz) + 1)
@@ -99,3 +102,16 @@ def _sigma(trace: NDArray, filtered: NDArray, known: NDArray[np.bool_]) -> float
     if live.sum() < _LEAST_LIVE * known.sum():
         return float(_LEAST_NOISE * np.abs(filtered).max())
     return float(np.median(np.abs(filtered[live])) / _MAD_PER_SIGMA)
+
+
+def _grid_level(values: NDArray, rate_hz: float, band: tuple[float, float] | None) -> float:
+    """Just above what the filter can make of a count either way, or of one sample of two counts.
+
+    Noise below a count is rounded to rare steps, which the median misses. Off a grid, the least
+    distance between two values is too small to matter.
+    """
+    count = np.diff(np.unique(values)).min()
+    impulse = np.zeros(2 * round(3 * rate_hz / band[0]) + 1 if band else 3)
+    impulse[len(impulse) // 2] = count
+    response = np.abs(_filtered(impulse, np.isfinite(impulse), rate_hz, band))
+    return float(1.01 * max(response.sum(), 2 * response.max()))
