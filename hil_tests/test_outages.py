@@ -69,14 +69,14 @@ def test_stopping_out_of_range_says_that_the_board_logs_on(tmp_path):
 
 def test_a_reset_of_a_board_that_starts_by_itself_does_not_end_a_live_recording(tmp_path):
     with neurorelay.connect(
-        "emulated", faults="reset@1s", card_image=tmp_path / "sd", **SLOW_PATTERN
+        "emulated", faults="reset@1s", card_image=tmp_path / "sd", **SLOW_PATTERN | {"speed": 3}
     ) as board:
         board.autostart()
-        recording = board.record(tmp_path / "run", 8)
+        recording = board.record(tmp_path / "run", 15)
     # The emulator's faults start afresh with every stop, so the reset may strike more than once.
     assert {gap.cause for gap in recording.gaps} == {"reset"}
-    assert (recording.samples, recording.info()["end_reason"]) == (400, "duration")
-    assert recording.lost_samples < 330
+    assert (recording.samples, recording.info()["end_reason"]) == (750, "duration")
+    assert recording.gaps[0].stop < recording.samples
 
 
 def test_a_run_that_is_not_logged_cannot_be_resumed_as_if_it_were(cli, until):

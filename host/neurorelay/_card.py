@@ -25,7 +25,7 @@ from .links import clock_for, only_attached_board
 from .recording import Recording
 from .recording.description import limit_fields
 from .recording.documents import CARD_MODEL_TOPIC
-from .recording.timeline import REFILLABLE
+from .recording.timeline import REFILLABLE, RESET
 
 SETUP_TOPIC = "setup"
 SETUP_FORMAT = 1
@@ -230,7 +230,11 @@ def warn_of_what_is_left(recording: Recording, board_has_ended: bool) -> None:
             "the board was out of reach, and may still be logging; end that with `neurorelay card "
             "--stop` and run `neurorelay offload`, or go on with `record --resume`"
         )
-    elif any(gap.cause in REFILLABLE for gap in recording.gaps):
+        return
+    # What lay around a reset has been fetched, unless a whole run came and went unseen.
+    runs = [description.run for description in recording._log.descriptions().values()]
+    causes = {gap.cause for gap in recording.gaps} - {RESET}
+    if causes.intersection(REFILLABLE) or len(runs) <= runs[-1] - runs[0]:
         _warn("the card may hold some of what is missing; run `neurorelay offload`")
 
 

@@ -13,7 +13,7 @@ from ..ring import frame_words
 from . import plan
 from .log import Log
 from .sd import CardError
-from .volume import Volume
+from .volume import Volume, keep_room
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -53,7 +53,7 @@ class Service(service.Service):
         self._armed: tuple[int, int] | None = None
         self._trouble = self._broke_with = self._failures = self._skipped = 0
         self._due_us = 0  # for a flush, or for another try at a card in trouble
-        self._resumable = False
+        self._resumable = self._lost_volume = False
         self._check_at_us = 0
 
     def boot(self) -> None:
@@ -111,6 +111,9 @@ class Service(service.Service):
         return bool(self._tap)
 
     def turn(self) -> int:
+        if self._lost_volume and not self._volume:
+            keep_room()
+        self._lost_volume = False
         run, clock = self._tap and self._tap.run, self.relay.clock
         if run and run.troubled and not run.ended and clock.now_us() >= self._check_at_us:
             gc.collect()  # or the module is strewn over what is left of the heap
@@ -219,6 +222,7 @@ class Service(service.Service):
         if not (self._tap and trouble == card.CARD_MISSING):  # it is still the removed one
             self._trouble = trouble
         self._log = self._armed = self.relay.stored_tap = None
+        self._lost_volume = self._lost_volume or bool(volume) or trouble != card.CARD_MISSING
         self._due_us = self.relay.clock.now_us() + _RETRY_US
         return Refusal(codec.ERROR_CARD, "the card cannot be used", trouble)
 

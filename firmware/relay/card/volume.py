@@ -1,5 +1,6 @@
 """The numbered files on a card's FAT volume."""
 
+import gc
 import os
 
 from ..codec_card import CARD_EXFAT, CARD_FAILING, CARD_UNFORMATTED, CARD_UNSUPPORTED
@@ -15,6 +16,18 @@ if TYPE_CHECKING:
     from ..hardware import CardBus
 
 _FOLDER = "/NRELAY"
+_room: "list[bytearray]" = []
+
+
+def keep_room() -> None:
+    """FatFs needs 4 kB in one piece. Hold what a lost volume frees, before it is broken up."""
+    gc.collect()
+    for size in range(4352, 4160, -32):
+        try:
+            if not _room:
+                _room.append(bytearray(size))
+        except MemoryError:
+            pass
 
 
 def _path(number: int, suffix: str = "NRL") -> str:
@@ -31,9 +44,14 @@ class Volume:
         self.card.start()
         self._writer: FileIO | None = None
         self._reader: tuple[int, FileIO] | None = None
+        if _room:
+            _room.pop()
+            gc.collect()
         try:
             self._fat: Any = os.VfsFat(self.card)
             self.free_bytes()
+        except MemoryError:
+            raise CardError(CARD_FAILING)  # which is tried again, and spares the live stream
         except OSError:
             raise CardError(self.card.fault or self._name_format())
         self.awaited = False  # a reader that may not wait wants the open write ended
