@@ -68,7 +68,7 @@ def record(
     with (
         connect(
             board,
-            chip=opt.require_chip(chip),
+            chip=opt.require_chip(chip, model),
             settings=chosen,
             model=model,
             signal=signal,

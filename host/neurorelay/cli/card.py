@@ -45,7 +45,7 @@ def autostart(
         chosen = file.settings | chosen
     duration_s = None if duration is None else seconds(duration)
     with connect(
-        board, chip=opt.require_chip(chip), settings=chosen, model=model, take_over=take_over
+        board, chip=opt.require_chip(chip, model), settings=chosen, model=model, take_over=take_over
     ) as found:
         found.autostart(duration_s, config=config)
         print(f"autostart is on: the board records {found.chip} to its card from its next start")

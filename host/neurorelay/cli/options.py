@@ -83,7 +83,11 @@ def parse_settings(pairs: list[str] | None, option: str = "--set") -> dict[str, 
     return settings
 
 
-def require_chip(name: str | None) -> str:
+def require_chip(name: str | None, model: Path | None = None) -> str:
+    if name is None and model is not None:
+        from ..chips.trained import Trained
+
+        return Trained.load(model).chip
     if name is None:
         from ..chips import chip_names
 
