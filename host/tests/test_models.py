@@ -10,12 +10,15 @@ import pytest
 
 import neurorelay
 from neurorelay import NeurorelayWarning, SettingError
-from neurorelay._training.material import _excerpts
+from neurorelay._training.material import _added_highpass_hz, _excerpts
+from neurorelay._training.scoring import squared_errors
 from neurorelay.chips import chip_type
 from neurorelay.chips.trained import Trained, _digest
+from neurorelay.cli.options import require_chip
 
 NOISE = np.random.default_rng(5).standard_normal(40_015)
 SLOW_UV = 100 * np.convolve(NOISE, np.ones(16), "valid")
+QUICK = {"ratio": 2}
 SMALL = Trained("cs16", "other", {"ratio": 4}, {"a": np.eye(2, dtype="f4")}, {"channels": [1]})
 
 
@@ -28,7 +31,7 @@ def train(tmp_path):
             return neurorelay.train_waveform(
                 tmp_path / "signal.npy",
                 chip=chip,
-                settings={"channels": "0-1"} | settings,
+                settings={k: v for k, v in ({"channels": "0-1"} | settings).items() if v},
                 signal_rate=rate_hz,
                 signal_scale=1,
                 holdout=holdout,
@@ -116,6 +119,10 @@ def test_flat_clipped_and_resampled_signals_are_pointed_out(train, chip):
     ("uv", "options", "cause"),
     [
         (np.zeros(40_000), {}, "channel 0 is flat"),
+        (np.sin(np.arange(40_000)), {}, "between -1 and 1 µV; check --signal-scale"),
+        (np.r_[np.zeros(20_000), SLOW_UV[:20_000]], {}, "in the part trained on.*--holdout"),
+        (SLOW_UV, {"ratio": 4, "channels": "0-15"}, "at most 8 channels"),
+        (SLOW_UV, {"ratio": 3, "channels": None}, "one of 1, 2, 4"),
         (np.full(40_000, 9000.0), {}, "clipped throughout"),
         (np.r_[SLOW_UV[:20_000], np.zeros(20_000)], {}, "held out is flat"),
         (SLOW_UV[:900], {}, "too little training data"),
@@ -127,6 +134,51 @@ def test_flat_clipped_and_resampled_signals_are_pointed_out(train, chip):
 def test_what_cannot_be_trained_on_is_refused(train, uv, options, cause):
     with pytest.raises(SettingError, match=cause):
         train(uv, **options)
+
+
+def test_both_parts_are_screened(train):
+    first, second = SLOW_UV[:4000], SLOW_UV[4000:8000]
+    uv = np.c_[np.r_[0 * first, second], np.r_[first, 4 * second]]
+    flat, clipped, *_ = train(uv, **QUICK).facts["notes"]
+    assert "channel 0 is flat in the part trained on" in flat
+    assert "channel 1 is clipped" in clipped
+    assert "held out" in clipped
+
+
+def test_a_model_worse_than_none_is_pointed_out(train):
+    uv = np.r_[SLOW_UV[:4000] * (-1) ** np.arange(4000), SLOW_UV[4000:8000]]
+    [note] = train(uv, **QUICK).facts["notes"]
+    assert "worse than" in note
+
+
+def test_training_sees_what_the_high_pass_leaves(train):
+    slow = np.clip(4000 * np.sin(np.arange(8000) / 600), -3000, 3000)
+    facts = train(slow + 60 * NOISE[:8000], highpass_hz=300, **QUICK).facts
+    assert facts["sndr_db"] < 10
+    assert "high-pass of 300 Hz" in facts["notes"][0]
+    assert "clipped" in train(slow, highpass_hz=300, **QUICK).facts["notes"][1]
+    kind = chip_type("cs16")
+    added = [_added_highpass_hz(kind({"highpass_hz": 300}), hz) for hz in (1, 300)]
+    assert [*added, _added_highpass_hz(kind(), 0)] == [300, 0, 0]
+
+
+def test_channels_left_open_are_the_most_that_fit(train):
+    trained = train(SLOW_UV[:4000], channels=None, **QUICK)
+    assert chip_type("cs16")(None, trained).channels == [0, 1, 2, 3]
+    assert "channels=0-3" in trained.facts["notes"][0]
+
+
+@pytest.mark.parametrize(("chip", "settings"), [("cs16", QUICK), ("cht16", {})])
+def test_a_mono_signal_trains_every_channel(train, chip, settings):
+    trained = train(SLOW_UV[:8000], chip, channels="0", **settings)
+    counts = np.rint(SLOW_UV[8000:9024, None] / 4).astype(np.int16)
+    _, errors, _ = squared_errors(chip_type(chip)({"channels": "0,15"}, trained), [counts], [0, 0])
+    assert errors[1] == pytest.approx(errors[0], rel=1e-3)
+
+
+def test_a_model_names_the_chip_where_none_is_given(tmp_path):
+    SMALL.save(tmp_path / "model")
+    assert [require_chip(name, tmp_path / "model") for name in (None, "x")] == ["cs16", "x"]
 
 
 def test_a_long_signal_is_sampled_evenly_and_outside_its_gaps():

@@ -1,5 +1,6 @@
 """Trains a chip's waveform model, and scores it on what it did not train on."""
 
+import contextlib
 import os
 import warnings
 from collections.abc import Mapping, Sequence
@@ -13,6 +14,7 @@ from .._errors import NeurorelayWarning, SettingError
 from .._version import __version__
 from ..chips import chip_type
 from ..chips.base import Chip
+from ..chips.settings import resolve
 from ..chips.trained import Trained
 from .material import Material, load_material
 from .scoring import sndr_db, squared_errors
@@ -21,6 +23,10 @@ _LEAST_SCORED_FRAMES = 4
 _CLIPPED_SHARE = 0.002
 _FAINT_COUNTS = 16  # peak to peak
 _FAR_UP = 1.5
+_WORSE = (
+    "the model scores {sndr_db:.2f} dB on the part held out, worse than {untrained_sndr_db:.2f} dB "
+    "with no model; record without it, or train on a longer and more typical signal"
+)
 
 
 def train_waveform(
@@ -38,7 +44,7 @@ def train_waveform(
     """
     if not 0 < holdout < 1:
         raise SettingError(f"cannot hold out {holdout:g}; give a share between 0 and 1, like 0.25")
-    untrained = chip_type(chip)(settings)
+    untrained, given, fit_notes = _fitting(chip_type(chip), dict(settings or {}))
     if not any(untrained.recovered):
         raise SettingError(
             f"{untrained.name} sends its samples as they are with these settings, so there is "
@@ -47,18 +53,22 @@ def train_waveform(
     material = load_material(signal, untrained, signal_rate, signal_scale)
     learned, held = _split(material.stretches, holdout)
     _check_amount(untrained, learned, held, holdout)
-    sources, notes = _screen(untrained, material, learned)
-    notes = [*material.notes, *_rate_notes(untrained, material), *notes]
+    sources, notes = _screen(untrained, material, holdout)
+    notes = [*fit_notes, *material.notes, *_rate_notes(untrained, material), *notes]
     for note in notes:
         warnings.warn(note, NeurorelayWarning, stacklevel=2)
     used = sorted({source for source in sources if source is not None})
     sources = [None if source is None else used.index(source) for source in sources]
     learned, held = ([each[:, used] for each in part] for part in (learned, held))
     trained = untrained.train(learned, sources)
-    chosen = {key: untrained.settings[key] for key in settings or {} if key not in trained.settings}
+    chosen = {key: untrained.settings[key] for key in given if key not in trained.settings}
     trained = replace(trained, defaults={**chosen, **trained.defaults})
+    scores = _scores(type(untrained)(None, trained), untrained, held, sources)
+    if scores["sndr_db"] < scores["untrained_sndr_db"]:
+        notes.append(_WORSE.format(**scores))
+        warnings.warn(notes[-1], NeurorelayWarning, stacklevel=2)
     facts = {
-        **_scores(type(untrained)(None, trained), untrained, held, sources),
+        **scores,
         "trained_samples": sum(map(len, learned)),
         "signal": os.path.basename(os.path.abspath(signal)),
         "signal_rate_hz": material.rate_hz,
@@ -66,6 +76,28 @@ def train_waveform(
         "host_version": __version__,
     }
     return replace(trained, facts={**trained.facts, **facts})
+
+
+def _fitting(
+    kind: type[Chip], given: dict[str, object]
+) -> tuple[Chip, dict[str, object], list[str]]:
+    """The chip, its settings and a note: channels that were not chosen are the most that fit."""
+    try:
+        return kind(given), given, []
+    except SettingError:
+        if "channels" in given:
+            raise
+        every = resolve(kind.name, kind.setting_table, {})["channels"]
+        for count in range(len(every) - 1, 0, -1):
+            fewer = given | {"channels": every[:count]}
+            note = (
+                f"{kind.name} can send only {count} channels with these settings, so the model "
+                f"learns from channels={every[0]}-{every[count - 1]} and records those by default; "
+                "give --set channels= to train or record others"
+            )
+            with contextlib.suppress(SettingError):
+                return kind(fewer), fewer, [note]
+        raise
 
 
 def _split(
@@ -95,36 +127,54 @@ def _check_amount(
         )
 
 
-def _screen(
-    chip: Chip, material: Material, learned: Sequence[NDArray[np.int16]]
-) -> tuple[list[int | None], list[str]]:
+def _screen(chip: Chip, material: Material, holdout: float) -> tuple[list[int | None], list[str]]:
     """Each column's signal, with None for a flat one, and what the user should know."""
-    counts = np.concatenate(learned)
-    low, high = counts.min(axis=0), counts.max(axis=0)
-    # A signal may have been clipped before it got here, at levels of its own.
-    at_ends = ((counts == low) | (counts == high)).mean(axis=0)
-    at_rails = np.isin(counts, chip.count_range).mean(axis=0)
-    clipped_share = np.where(high - low > 4 * _FAINT_COUNTS, at_ends, at_rails)
-    is_clipped = (at_rails > _CLIPPED_SHARE) | (clipped_share > 10 * _CLIPPED_SHARE)
-    is_flat = high - low <= 1
+    parts = [np.concatenate(part) for part in _split(material.stretches, holdout)]
+    unfiltered = (np.concatenate(part) for part in _split(material.unfiltered, holdout))
+    shares = [_clipped_share(chip, *part) for part in zip(parts, unfiltered, strict=True)]
+    clipped_share = np.max(shares, axis=0)
+    span, held_span = (np.ptp(part, axis=0) for part in parts)
+    is_flat, is_clipped = span <= 1, clipped_share > 0
+    wakes = is_flat & (held_span > 1)
 
     def named(flags: NDArray[np.bool_]) -> str:
         names = [material.names[at] for at in np.flatnonzero(flags)]
         return f"channel {names[0]} is" if len(names) == 1 else f"channels {', '.join(names)} are"
 
     scale = f"check --signal-scale and the gain: a count is {min(chip.uv_per_count):g} µV"
+    earlier, later = "flat in the part trained on", "give a smaller --holdout, or a later start"
+    if is_flat.all() and wakes.any():
+        raise SettingError(
+            f"{named(is_flat)} {earlier}, so there is nothing to learn from; {later}"
+        )
     if is_flat.all():
         how = "clipped throughout, and so flat" if is_clipped.all() else "flat"
-        raise SettingError(f"{named(is_flat)} {how}, so there is nothing to learn from; {scale}")
-    notes = []
-    if is_flat.any():
-        notes.append(f"{named(is_flat)} flat, and left out of training and of the score")
+        seen = "the signal lies between {:.4g} and {:.4g} µV".format(*material.range_uv)
+        raise SettingError(
+            f"{named(is_flat)} {how}, so there is nothing to learn from: {seen}; {scale}"
+        )
+    notes, left_out = [], "and left out of training and of the score"
+    if (is_flat & ~wakes).any():
+        notes.append(f"{named(is_flat & ~wakes)} flat, {left_out}")
+    if wakes.any():
+        notes.append(f"{named(wakes)} {earlier}, {left_out}; {later}")
     if is_clipped.any():
-        worst = clipped_share[is_clipped].max()
-        notes.append(f"{named(is_clipped)} clipped, in up to {worst:.1%} of samples; {scale}")
-    if (is_faint := (high - low < _FAINT_COUNTS) & ~is_flat).any():
+        part = "trained on" if shares[0].max() >= shares[1].max() else "held out"
+        how = f"in up to {clipped_share.max():.1%} of the samples {part}"
+        notes.append(f"{named(is_clipped)} clipped, {how}; {scale}")
+    if (is_faint := (span < _FAINT_COUNTS) & ~is_flat).any():
         notes.append(f"{named(is_faint)} nearly flat, within {_FAINT_COUNTS} counts; {scale}")
     return [None if at is None or is_flat[at] else at for at in material.sources], notes
+
+
+def _clipped_share(chip: Chip, counts: NDArray[np.int16], unfiltered: NDArray[np.int16]) -> NDArray:
+    """Of each signal's samples, and 0 where too few are clipped to matter."""
+    at_rails = np.isin(counts, chip.count_range).mean(axis=0)
+    # A signal may have been clipped before it got here, at levels of its own.
+    low, high = unfiltered.min(axis=0), unfiltered.max(axis=0)
+    at_ends = ((unfiltered == low) | (unfiltered == high)).mean(axis=0)
+    own = (high - low > 4 * _FAINT_COUNTS) & (at_ends > 10 * _CLIPPED_SHARE)
+    return np.asarray(np.maximum(at_rails * (at_rails > _CLIPPED_SHARE), at_ends * own))
 
 
 def _rate_notes(chip: Chip, material: Material) -> list[str]:

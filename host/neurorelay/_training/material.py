@@ -1,7 +1,7 @@
 """A signal file or a raw recording, as the counts that an ideal front end would make of it."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from .._errors import SettingError
 from ..chips.base import Chip
+from ..chips.settings import resolve
 from ..recording import Recording
 from ..recording.logfile import SUFFIX
 from ..recording.windows import stretches_of
@@ -17,12 +18,17 @@ from ..signals import Signal, load_signal, playback
 
 _MAX_VALUES = 1 << 24  # of a longer signal, excerpts are taken
 _EXCERPTS = 32
+_WIDEST_RANGE = -16_000, 16_000  # its span still fits an int16
+_HIGHPASS = "highpass_hz"
 
 
 @dataclass
 class Material:
     stretches: list[NDArray[np.int16]]
     """Each is unbroken, (samples, signals), at the chip's rate. They are in the order of time."""
+    unfiltered: list[NDArray[np.int16]]
+    """The same before any high-pass, which would hide that the source had been clipped."""
+    range_uv: tuple[float, float]
     sources: list[int | None]
     """The signal that plays on each of the chip's columns."""
     names: list[str]
@@ -45,14 +51,14 @@ def load_material(
 
 def _from_file(signal: Signal, chip: Chip) -> Material:
     width = signal.samples_uv.shape[1]
-    wiring = _Wiring(chip, [channel % width for channel in chip.channels])
+    wiring = _Wiring(chip, [channel % width for channel in chip.channels], 0)
     source = playback(signal, chip.rate_hz, max(wiring.columns) + 1)
     length = int(len(signal.samples_uv) * chip.rate_hz / signal.rate_hz)
     spans, notes = _excerpts([(0, length)], _MAX_VALUES // len(wiring.columns))
-    stretches = [wiring.counts(source.read(a, b - a)[:, wiring.columns]) for a, b in spans]
+    pieces = (source.read(a, b - a)[:, wiring.columns] for a, b in spans)
     labels = [f" ({label})" * (label != f"ch{at}") for at, label in enumerate(signal.labels)]
     names = [f"{at}{labels[at] if labels else ''}" for at in wiring.columns]
-    return Material(stretches, wiring.sources, names, signal.rate_hz, [*signal.notes, *notes])
+    return wiring.material(pieces, names, signal.rate_hz, [*signal.notes, *notes])
 
 
 def _from_recording(recording: Recording, chip: Chip, rate_hz: float | None) -> Material:
@@ -69,17 +75,22 @@ def _from_recording(recording: Recording, chip: Chip, rate_hz: float | None) -> 
     elif None in columns:
         missing = ", ".join(str(channel) for channel in chip.channels if channel not in raw)
         notes.append(f"the recording lacks raw channels {missing}, which go by the others")
-    wiring, rate_hz = _Wiring(chip, columns), rate_hz or recording.rate_hz
+    rate_hz = rate_hz or recording.rate_hz
+    highpass_hz = recording.settings.get(_HIGHPASS, 0) * rate_hz / recording.rate_hz
+    wiring = _Wiring(chip, columns, highpass_hz)
     edges = [0, *(edge for gap in recording.gaps for edge in (gap.start, gap.stop))]
     whole = list(zip(edges[::2], [*edges[1::2], recording.samples], strict=True))
     most = int(_MAX_VALUES / len(wiring.columns) * min(1, rate_hz / chip.rate_hz))
     spans, more_notes = _excerpts(whole, most)
-    stretches = []
-    for uv in _unbroken(recording, spans, wiring.columns):
-        source = playback(Signal(uv, rate_hz), chip.rate_hz, uv.shape[1])
-        stretches.append(wiring.counts(source.read(0, int(len(uv) * chip.rate_hz / rate_hz))))
+    pieces = (
+        _resampled(uv, rate_hz, chip.rate_hz) for uv in _unbroken(recording, spans, wiring.columns)
+    )
     names = [str(ids[at]) for at in wiring.columns]
-    return Material(stretches, wiring.sources, names, rate_hz, notes + more_notes)
+    return wiring.material(pieces, names, rate_hz, notes + more_notes)
+
+
+def _resampled(uv: NDArray[np.float32], from_hz: float, to_hz: float) -> NDArray[np.float32]:
+    return playback(Signal(uv, from_hz), to_hz, uv.shape[1]).read(0, int(len(uv) * to_hz / from_hz))
 
 
 def _unbroken(
@@ -111,7 +122,9 @@ def _excerpts(spans: list[tuple[int, int]], most: int) -> tuple[list[tuple[int, 
 class _Wiring:
     """Columns of the chip that have the same input and the same gain share a signal."""
 
-    def __init__(self, chip: Chip, inputs: list[int | None] | list[int]) -> None:
+    def __init__(
+        self, chip: Chip, inputs: list[int | None] | list[int], source_highpass_hz: float
+    ) -> None:
         pairs = list(zip(inputs, chip.uv_per_count, strict=True))
         signals = list(dict.fromkeys((at, scale) for at, scale in pairs if at is not None))
         self.columns = [at for at, _ in signals]
@@ -119,7 +132,53 @@ class _Wiring:
         self.sources = [None if at is None else signals.index((at, scale)) for at, scale in pairs]
         self._uv_per_count = np.array([scale for _, scale in signals])
         self._range = chip.count_range
+        self._rate_hz = chip.rate_hz
+        self._highpass_hz = _added_highpass_hz(chip, source_highpass_hz)
 
-    def counts(self, uv: NDArray[np.float32]) -> NDArray[np.int16]:
+    def material(
+        self,
+        pieces: Iterable[NDArray[np.float32]],
+        names: list[str],
+        rate_hz: float,
+        notes: list[str],
+    ) -> Material:
+        stretches, unfiltered, low_uv, high_uv = [], [], np.inf, -np.inf
+        for uv in filter(len, pieces):
+            low_uv, high_uv = min(low_uv, float(uv.min())), max(high_uv, float(uv.max()))
+            if self._highpass_hz:
+                unfiltered.append(self._counts(uv, _WIDEST_RANGE))
+            stretches.append(self._counts(self._filtered(uv), self._range))
+        if self._highpass_hz:
+            note = f"the chip's high-pass of {self._highpass_hz:g} Hz was applied to the signal"
+            notes = [*notes, f"{note}, so the model and its SNDR are of what passes"]
+        return Material(
+            stretches,
+            unfiltered or stretches,
+            (low_uv, high_uv),
+            self.sources,
+            names,
+            rate_hz,
+            notes,
+        )
+
+    def _filtered(self, uv: NDArray) -> NDArray:
+        """As the emulated front end's high-pass: of first order, and settled at the start."""
+        if not self._highpass_hz:
+            return uv
+        from scipy import signal
+
+        sections = signal.butter(1, self._highpass_hz, "high", fs=self._rate_hz, output="sos")
+        return np.asarray(signal.sosfilt(sections, uv - uv[0], axis=0))
+
+    def _counts(self, uv: NDArray, within: tuple[int, int]) -> NDArray[np.int16]:
         counts = uv / self._uv_per_count
-        return np.clip(np.rint(counts, out=counts), *self._range, out=counts).astype(np.int16)
+        return np.clip(np.rint(counts, out=counts), *within, out=counts).astype(np.int16)
+
+
+def _added_highpass_hz(chip: Chip, source_hz: float) -> float:
+    """The chip's corner where it is set above its default and the source's, and otherwise 0."""
+    if _HIGHPASS not in chip.settings:
+        return 0
+    chosen_hz: float = chip.settings[_HIGHPASS]
+    default_hz = resolve(chip.name, chip.setting_table, {})[_HIGHPASS]
+    return chosen_hz if chosen_hz > max(default_hz, source_hz) else 0
