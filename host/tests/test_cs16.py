@@ -238,10 +238,18 @@ def test_a_model_that_does_not_fit_is_refused():
 
 
 @pytest.mark.parametrize("levels", [1, 7])
-def test_rows_learned_on_a_band_are_blind_to_an_offset(levels):
-    band, low = (
-        learn_matrix(autocovariance([noise_in(hz, 3000)], 96), 16, 32, levels) for hz in (500, 5)
+def test_rows_learned_on_a_high_band_sum_to_zero(levels):
+    high, low = (
+        learn_matrix(autocovariance([noise_in(*hz)], 192), 16, 64, levels)
+        for hz in [(1000, 4000), (5, 3000)]
     )
-    assert not band.sum(axis=1).any()
-    assert (np.abs(band).max(), np.linalg.matrix_rank(band)) == (levels, 16)
+    assert not high.sum(axis=1).any()
+    assert (np.abs(high).max(), np.linalg.matrix_rank(high)) == (levels, 16)
     assert low.sum(axis=1).any()
+
+
+@pytest.mark.parametrize("ratio", [2, 4])
+def test_an_offset_does_not_spoil_a_model_of_a_band(ratio):
+    chip, counts = trained(noise_in(300, 6000), ratio=ratio), noise_in(300, 6000, seed=1) // 2
+    errors = [np.std(recovered(chip, sent(chip, counts + dc))[:, 0] - counts) for dc in (0, 50)]
+    assert errors[1] < 1.05 * errors[0]

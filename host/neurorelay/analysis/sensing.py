@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 _SWEEPS = 8
 _RESTARTS = 6
 _LEAST_DC = 0.1  # of the mean power density
+_OFFSET_POWER = 0.1  # of the signal's
 
 
 def cosine_matrix(rows: int, window: int, levels: int, first: int = 0) -> NDArray[np.int8]:
@@ -20,12 +21,33 @@ def learn_matrix(autocovariance: NDArray, rows: int, window: int, levels: int) -
     `autocovariance` has lags 0 to 3 * window - 1. The search starts from the rounded principal
     components, and replaces a row at a time by a better one, given all the others.
 
-    Where the signal has almost no power at DC, every row sums to zero. The estimate would
-    otherwise take an offset for signal, and magnify it.
+    Where the signal has almost no power at DC, the estimate would magnify an offset. The rows
+    then sum to zero, unless it costs less to measure the offset, as it does in a short window.
     """
-    lags = np.arange(3 * window)
-    covariance = autocovariance[np.abs(lags[:, None] - lags)] / autocovariance[0]
-    zero_sum = _dc_density(covariance) < _LEAST_DC
+    tries = [(_covariance(expecting_offset(autocovariance)), False)]
+    if _lacks_dc(autocovariance):
+        tries.append((_covariance(autocovariance), True))
+    found = (_search(covariance, rows, window, levels, zero_sum) for covariance, zero_sum in tries)
+    return min(found, key=lambda each: each[0])[1]
+
+
+def expecting_offset(autocovariance: NDArray) -> NDArray:
+    """With some power at DC if it had none. That changes nothing for rows that sum to zero."""
+    return np.asarray(
+        autocovariance + _lacks_dc(autocovariance) * _OFFSET_POWER * autocovariance[0]
+    )
+
+
+def _covariance(autocovariance: NDArray) -> NDArray:
+    lags = np.arange(len(autocovariance))
+    return np.asarray(autocovariance[np.abs(lags[:, None] - lags)])
+
+
+def _search(
+    covariance: NDArray, rows: int, window: int, levels: int, zero_sum: bool
+) -> tuple[float, NDArray[np.int8]]:
+    """The squared error of a window, and the matrix."""
+    power, covariance = covariance[0, 0], covariance / covariance[0, 0]
     allowed = np.eye(window) - zero_sum / window
     components = np.linalg.eigh(allowed @ covariance[:window, :window] @ allowed)[1].T[::-1]
     matrix = np.array([_rounded(each, levels, zero_sum) for each in components[:rows]])
@@ -39,12 +61,14 @@ def learn_matrix(autocovariance: NDArray, rows: int, window: int, levels: int) -
                 matrix, explained = trial, score
         if explained - before < 1e-4 * (window - explained):
             break
-    return matrix.astype(np.int8)
+    return power * (window - explained), matrix.astype(np.int8)
 
 
-def _dc_density(covariance: NDArray) -> float:
-    """Capon's estimate, into which a strong band nearby does not leak. White noise has 1."""
-    return float(len(covariance) / np.linalg.solve(covariance, np.ones(len(covariance))).sum())
+def _lacks_dc(autocovariance: NDArray) -> bool:
+    """By Capon's estimate of the density, into which a strong band nearby does not leak."""
+    ones = np.ones(len(autocovariance))
+    density = 1 / np.linalg.solve(_covariance(autocovariance), ones).mean()
+    return bool(density < _LEAST_DC * autocovariance[0])
 
 
 def _rounded(row: NDArray, levels: int, zero_sum: bool) -> NDArray:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._errors import SettingError
-from ...analysis.sensing import learn_matrix
+from ...analysis.sensing import expecting_offset, learn_matrix
 from ..base import Capture, CheckedFrames, Chip, SpiStep
 from ..settings import Channels, Choice, Setting, Whole
 from ..trained import WAVEFORM, Trained
@@ -200,7 +200,7 @@ class Cs16(Chip):
         if self.settings["recovery"] == "omp":
             arrays |= training.dictionary(stretches, sorted(set(playing.values())), matrix)
         else:
-            arrays["autocovariances"] = autocovariances
+            arrays["autocovariances"] = np.array([expecting_offset(a) for a in autocovariances])
         fixed = {key: v for key, v in self.settings.items() if key not in _FREE_OF_THE_MODEL}
         return Trained(self.name, WAVEFORM, fixed, arrays)
 
