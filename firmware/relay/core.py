@@ -71,11 +71,13 @@ class Relay:
 
     def turn(self) -> None:
         busy = self._watch()
-        for channel in self.channels:
-            busy = channel.listen() or busy
         rest_us = 0 if busy else _MAX_REST_US
-        for channel in self.channels:
-            rest_us = min(rest_us, channel.speak())
+        if not self._card_is_pressed():
+            # Reading the card for a backfill must not put it further behind.
+            may_backfill = not self.stored_tap or self.stored_tap.waiting() < 2
+            for channel in self.channels:
+                busy = channel.listen()
+                rest_us = min(0 if busy else rest_us, channel.speak(may_backfill))
         for service in self.services.values():
             rest_us = min(rest_us, service.turn())
         if rest_us and self.run and not self.run.ended:
@@ -86,6 +88,8 @@ class Relay:
     def pump(self) -> int:
         """Keep the live streams going from inside a wait for the card; return how long to rest."""
         self._watch()
+        if self._card_is_pressed():
+            return _MAX_REST_US
         return min(channel.speak(may_backfill=False) for channel in self.channels)
 
     def state(self) -> int:
@@ -143,6 +147,10 @@ class Relay:
     def stored_blocks(self, wanted: codec.Backfill, buffer: "Buffer") -> "Iterator[Buffer | None]":
         for service in self.services.values():
             yield from service.stored_blocks(wanted, buffer)
+
+    def _card_is_pressed(self) -> bool:
+        """Whether the card needs the whole processor now. A link can be filled in from it later."""
+        return bool(self.stored_tap and self.stored_tap.is_pressed())
 
     def _forget_run(self) -> None:
         self.run = self.stored_tap = None

@@ -50,12 +50,27 @@ class Tap:
         self._entry = 0 if from_start else max(0, ledger.entries - 1)
         self._moment = 0 if from_start else ledger.moments
         self._frame = ledger.entry(self._entry)[2] if self._entry else 0
-        self._skips = 0
+        self._skips = self._pressed_at = 0
         self._behind = False
 
     def waiting(self) -> int:
         """How many blocks there are to take."""
         return self.run.ledger.entries - self._entry + self.moments_waiting()
+
+    def is_pressed(self) -> bool:
+        """Whether the writer is about to reach the next block.
+
+        Only for half a ring's time until it has caught up, since some readers never do.
+        """
+        ledger, ring = self.run.ledger, self.run.ring
+        if self._entry >= ledger.entries - 2 or self.run.ended:
+            self._pressed_at = 0
+            return False
+        entry = ledger.entry(max(self._entry, ledger.oldest_entry()))
+        if entry[0] != DATA or ring.spare(entry[5]) >= ring.capacity >> 2:
+            return False
+        self._pressed_at = self._pressed_at or ledger.frames
+        return ledger.frames - self._pressed_at < ring.capacity >> 1
 
     def moments_waiting(self) -> int:
         return self.run.ledger.moments - self._moment
