@@ -42,7 +42,8 @@ def timed(owner, name, stage):
     setattr(owner, name, wrapper)
 def probe(timer):
     timer.deinit()
-    timed(sys.modules["relay.ring"].Ring, "copy_good", "check and copy")
+    timed(sys.modules["relay.ring"].Ring, "count_good", "check the stamps")
+    timed(sys.modules["relay.ring"].Ring, "copy", "copy")
     timed(sys.modules["relay.boards.thumb"], "_append_crc", "checksum")
     timed(sys.modules["relay.boards.pico"]._Usb, "write", "USB write")
 timer = machine.Timer(period=5, callback=tick)
@@ -101,6 +102,7 @@ def report(board: str, folder: Path, seconds: float) -> None:
     print(f"{status['board']}, {status['runtime']}: ring of {status['ring_bytes']} bytes")
     print(f"  {status['lost']} frames lost in {seconds:g} s; CPU {share:.1%} busy")
     stages_us = probed(board, _STAGES, folder / "stages", seconds)
+    assert len(stages_us) == 4, "a probe no longer fits the firmware"
     left = total = share * _CYCLES_PER_US * 1e6 / _BYTES_PER_S
     for stage, took_us in stages_us.items():
         cycles = took_us * _CYCLES_PER_US / (seconds * _BYTES_PER_S)

@@ -37,6 +37,8 @@ class Run:
         self._limit = self.frame_limit = limit
         self._block_frames = setup.block_frames
         self._pace = Pace(setup.frame_bits, setup.bit_rate_hz)
+        self._block_us = self._pace.duration_us(setup.block_frames)
+        self._overdue_us = 2 * (setup.block_frames + 1) * self._pace.nominal_us
         self._stopped_us = -1
         self._waiting = -1
         # When frame `ledger.frames` began; -1 until the chip has sent anything.
@@ -71,7 +73,7 @@ class Run:
 
     def rest_us(self) -> int:
         """About how long it is until the next block is due."""
-        block_us = self._pace.duration_us(self._block_frames)
+        block_us = self._block_us
         late_us = self._clock.now_us() - self.frame_us - block_us
         if self.frame_us < 0 or late_us > 2 * block_us:
             return block_us  # the chip is silent
@@ -89,6 +91,8 @@ class Run:
         elif good:
             self.ledger.add_data(good, self.frame_us, ring.cursor)
             self._pace.add(good, span_us)
+            if good == self._block_frames:
+                self._block_us = span_us
             ring.advance(good)
             self._waiting -= good
             self.frame_us += span_us
@@ -108,8 +112,7 @@ class Run:
         return self._clock.now_us() if self._stopped_us < 0 else self._stopped_us
 
     def _must_flush(self) -> bool:
-        overdue_us = 2 * (self._block_frames + 1) * self._pace.nominal_us
-        return self._stopped_us >= 0 or self._now_us() - self.frame_us > overdue_us
+        return self._stopped_us >= 0 or self._clock.now_us() - self.frame_us > self._overdue_us
 
     def _run_dry(self) -> None:
         """No whole record waits: report a silence, or end the run."""

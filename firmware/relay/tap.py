@@ -55,7 +55,8 @@ class Tap:
 
     def waiting(self) -> int:
         """How many blocks there are to take."""
-        return self.run.ledger.entries - self._entry + self.moments_waiting()
+        ledger = self.run.ledger
+        return ledger.entries - self._entry + ledger.moments - self._moment
 
     def is_pressed(self) -> bool:
         """Whether the writer is about to reach the next block.

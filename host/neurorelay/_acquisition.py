@@ -67,8 +67,7 @@ class Acquisition:
         self._backfill = Backfill()
         self._watch = ChipWatch(connection)
         # Time spent waiting in vain. Time that the caller takes is not the board's silence.
-        self._unheard_s = self._dry_s = 0.0
-        self._pinged_s = time.monotonic()
+        self._unheard_s = self._dry_s = self._unpinged_s = 0.0
         self._pinged_frame = 0
         self._stopping = False
         self._in_charge = False  # of the board's run: no other is ever stopped on the way out
@@ -213,6 +212,7 @@ class Acquisition:
             )
             self._unheard_s += waited_s
             self._dry_s += waited_s
+            self._unpinged_s += waited_s
             self._backfill.waited(waited_s)
 
     def _take_block(self, arrival: Received) -> Iterator[Item]:
@@ -283,7 +283,7 @@ class Acquisition:
         )
 
     def _keep_in_touch(self) -> None:
-        session, now_s = self._connection.session, time.monotonic()
+        session = self._connection.session
         rate_hz = self._connection.chip.capture.frame_rate_hz
         if self._dry_s > _PING_S + 2 / rate_hz:
             answers = self._unheard_s < _PING_S
@@ -295,8 +295,8 @@ class Acquisition:
             self._ask_for_backfill()
         interval_s = 2 * _POLL_S if self._dry_s > 2 * _POLL_S else _PING_S
         chip_s = (self.frames - self._pinged_frame) / rate_hz
-        if now_s - self._pinged_s > interval_s or chip_s > _PING_S:
-            self._pinged_s, self._pinged_frame = now_s, self.frames
+        if self._unpinged_s > interval_s or chip_s > _PING_S:
+            self._unpinged_s, self._pinged_frame = 0, self.frames
             session.ask("get_status")
 
     def _ask_for_backfill(self) -> None:

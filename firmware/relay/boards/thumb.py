@@ -9,22 +9,18 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from asm_thumb import (
         add,
-        and_,
         bne,
         cmp,
+        data,
         eor,
         frame,
         label,
         ldr,
-        lsl,
-        lsr,
         mov,
         mvn,
         r3,
         r4,
         r5,
-        r6,
-        r7,
         str,
         sub,
         word,
@@ -59,40 +55,15 @@ def _append_crc(r0, r1, r2):  # type: ignore[no-untyped-def]
     add(r1, r1, r0)
     mov(r3, 0)
     mvn(r3, r3)
-    mov(r5, 255)
-    mov(r6, 2)
-    mov(r7, 8)
     label(word)
     ldr(r4, [r0, 0])
     eor(r3, r4)
-    mov(r4, r3)
-    and_(r4, r5)
-    lsl(r4, r6)
-    add(r4, r4, r2)
-    ldr(r4, [r4, 0])
-    lsr(r3, r7)
-    eor(r3, r4)
-    mov(r4, r3)
-    and_(r4, r5)
-    lsl(r4, r6)
-    add(r4, r4, r2)
-    ldr(r4, [r4, 0])
-    lsr(r3, r7)
-    eor(r3, r4)
-    mov(r4, r3)
-    and_(r4, r5)
-    lsl(r4, r6)
-    add(r4, r4, r2)
-    ldr(r4, [r4, 0])
-    lsr(r3, r7)
-    eor(r3, r4)
-    mov(r4, r3)
-    and_(r4, r5)
-    lsl(r4, r6)
-    add(r4, r4, r2)
-    ldr(r4, [r4, 0])
-    lsr(r3, r7)
-    eor(r3, r4)
+    # For each byte, in instructions that the assembler lacks:
+    # uxtb r4, r3; lsls r4, r4, 2; ldr r4, [r2, r4]; lsrs r3, r3, 8; eors r3, r4.
+    data(2, 0xB2DC, 0x00A4, 0x5914, 0x0A1B, 0x4063)
+    data(2, 0xB2DC, 0x00A4, 0x5914, 0x0A1B, 0x4063)
+    data(2, 0xB2DC, 0x00A4, 0x5914, 0x0A1B, 0x4063)
+    data(2, 0xB2DC, 0x00A4, 0x5914, 0x0A1B, 0x4063)
     add(r0, 4)
     cmp(r0, r1)
     bne(word)
