@@ -12,6 +12,10 @@ from neurorelay.links import clock_for
 CAMPAIGN = Path(__file__).parents[1] / "benchmarks" / "outages.py"
 
 
+def stored_bytes(folder):
+    return sum(file.stat().st_size for file in folder.glob("*.nrl"))
+
+
 @pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_outages_and_a_killed_recorder_lose_nothing(tmp_path, seed):
     recording = runpy.run_path(CAMPAIGN)["campaign"](tmp_path / "run", 4, 25, seed)
@@ -22,8 +26,7 @@ def test_a_recording_is_resumed_across_a_reset_that_no_recorder_saw(cli, marked,
     address = cli.emulate(*marked.flags, "--speed", "3", "--fault", "reset@4s")
     record = ["record", "run", "--board", address, "--chip", "erec64", "--resume"]
     first = cli.start(*record, "--duration", "24s")
-    until(lambda: (cli.folder / "run" / "000000.nrl").exists())
-    until(lambda: neurorelay.open(cli.folder / "run").duration_s > 0.5)
+    until(lambda: stored_bytes(cli.folder / "run") > 70_000)
     first.kill()
     first.wait()
     clock = clock_for(address)
@@ -83,7 +86,7 @@ def test_a_run_that_is_not_logged_cannot_be_resumed_as_if_it_were(cli, until):
     address = cli.emulate("--chip", "pattern", "--card", "sd.img")
     record = ["record", "run", "--board", address, "--chip", "pattern", "--resume"]
     first = cli.start(*record, "--duration", "4s")
-    until(lambda: sum(file.stat().st_size for file in cli.folder.glob("run/*.nrl")) > 20_000)
+    until(lambda: stored_bytes(cli.folder / "run") > 20_000)
     first.kill()
     first.wait()
     assert "resume it without --card" in cli.error(*record, "--card")
