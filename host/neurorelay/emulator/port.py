@@ -5,10 +5,12 @@ import math
 import random
 import select
 import socket
+import time
 
 from .._errors import LinkError
 
 _BUFFER_BYTES = 32 * 1024
+_RETURN_S = 4.0
 
 
 def listen(port: int = 0) -> socket.socket:
@@ -27,6 +29,7 @@ class Port:
         self._random = random.Random(seed)
         self._host: socket.socket | None = None
         self._parting: socket.socket | None = None
+        self._expected_until_s = -math.inf
         self._inbox = bytearray()
         self._outbox = bytearray()
         self._byte_faults: list[tuple[str, int]] = []
@@ -34,6 +37,11 @@ class Port:
     @property
     def connected(self) -> bool:
         return self._host is not None
+
+    @property
+    def expects_host(self) -> bool:
+        """Whether a host was cut off moments ago, in real time, and is likely on its way back."""
+        return time.monotonic() < self._expected_until_s
 
     @property
     def backed_up(self) -> bool:
@@ -58,6 +66,7 @@ class Port:
             if self._parting:
                 self._parting.close()
             self._parting, self._host = self._host, None
+            self._expected_until_s = time.monotonic() + _RETURN_S
         self._hang_up()
 
     def read(self, limit: int) -> bytes:
@@ -103,7 +112,7 @@ class Port:
         host.setblocking(False)
         host.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         host.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _BUFFER_BYTES)
-        self._host = host
+        self._host, self._expected_until_s = host, -math.inf
 
     def _receive(self, host: socket.socket) -> None:
         try:

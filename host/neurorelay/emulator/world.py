@@ -148,7 +148,7 @@ class World:
         if self.radio and self.radio.has_hosts:
             duration_s = min(duration_s, _RADIO_POLL_S)
         hurried = port.connected and (self.probe or stalled)
-        hurried = hurried or bool(self.probe and self.in_use)
+        hurried = hurried or bool(self.probe and self.in_use and not port.expects_host)
         if now_s < self._chip_back_s + _SET_UP_PATIENCE_S and not self.chip.output:
             hurried = False  # a host takes real time to notice that the chip needs setting up
         if not clock.can_leap or (clock.flat_out and not hurried):
