@@ -58,3 +58,11 @@ def test_links_in_the_manual_lead_somewhere(page):
 def test_the_python_examples_run_as_written(page, tmp_path):
     [code] = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.S)
     subprocess.run([sys.executable, "-W", "error", "-c", code], cwd=tmp_path, check=True)
+
+
+def test_an_emulator_has_loaded_its_filters_before_its_first_frame():
+    code = (
+        "import sys; from neurorelay.emulator.world import Options, World\n"
+        "World(Options('cs16')).close(); assert 'scipy.signal' in sys.modules"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -1,5 +1,6 @@
 """An emulated amplifier and converter: filters, noise, mismatch, clipping, quantisation."""
 
+import importlib
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +25,11 @@ def quantise(counts: NDArray[np.floating], bits: int) -> NDArray[np.int16]:
     """To the nearest signed code, clipped."""
     half = 1 << (bits - 1)
     return np.clip(np.rint(counts), -half, half - 1).astype(np.int16)
+
+
+def load_filters() -> None:
+    """Ahead of the first frame: in real time, a second spent on this would overrun the ring."""
+    importlib.import_module("scipy.signal")
 
 
 class FrontEnd:

@@ -28,6 +28,7 @@ class ChipModel(ABC):
     """A chip as its pins show it. It learns its settings through its registers alone."""
 
     spi_mode = 0
+    has_front_end = True
 
     def __init__(self, registers: Mapping[str, Register]) -> None:
         self._registers = registers

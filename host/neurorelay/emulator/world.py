@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from ..chips import chip_type
+from ..chips.front_end import load_filters
 from ..chips.model import Conditions
 from ..signals import Source, load_signal, playback, synthetic
 from ..signals.wiring import wired
@@ -41,6 +42,8 @@ class World:
         """What the user should be told about this emulator."""
         conditions = Conditions(self._electrodes(options), options.ideal, options.seed)
         self.chip = chip_type(options.chip).emulator(conditions)
+        if not options.ideal and self.chip.has_front_end:
+            load_filters()
         self.clock = WorldClock(options.speed_factor)
         self.card: SdCard | None = None
         if options.card is not None:

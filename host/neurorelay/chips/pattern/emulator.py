@@ -10,6 +10,8 @@ from .frames import bodies
 
 
 class PatternModel(ChipModel):
+    has_front_end = False
+
     def __init__(self) -> None:
         super().__init__(reg.REGISTERS)
 
