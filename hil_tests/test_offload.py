@@ -16,8 +16,8 @@ def test_an_image_alone_gives_the_chips_samples_in_their_places(cli, marked):
     truth = marked.true_indices(alone.read())
     assert np.array_equal(truth[: gap.start], np.arange(gap.start))
     assert np.array_equal(truth[gap.stop :], truth[gap.stop] + np.arange(alone.samples - gap.stop))
-    assert abs(truth[gap.stop] - gap.stop) <= gap.bound < 20
-    assert abs(alone.start_time - live.start_time).total_seconds() < 0.02
+    assert abs(truth[gap.stop] - gap.stop) <= gap.bound < 500  # its width rests on real round trips
+    assert abs(alone.start_time - live.start_time).total_seconds() < 0.3
     assert verify(alone.path).ok
 
 

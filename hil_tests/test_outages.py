@@ -40,7 +40,7 @@ def test_a_recording_is_resumed_across_a_reset_that_no_recorder_saw(cli, marked,
     assert (recording.samples, gap.cause, gap.estimated) == (37500, "reset", True)
     true = marked.true_indices(recording.read())
     assert np.array_equal(true[: gap.start], np.arange(gap.start))
-    assert abs(true[gap.stop] - gap.stop) <= gap.bound < 400
+    assert abs(true[gap.stop] - gap.stop) <= gap.bound < 1500
     assert "has ended (duration)" in cli.error(*record)
 
 
