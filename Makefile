@@ -1,6 +1,6 @@
 PYTHON ?= python3
-# `make test MARKS=` runs the slow tests too.
-MARKS ?= not slow
+# `make test MARKS=` runs the slow and the exhaustive tests too.
+MARKS ?= not slow and not exhaustive
 BIN := .venv/bin
 READY := .venv/ready
 FIGURES := $(wildcard benchmarks/figures_*.py)

@@ -146,6 +146,7 @@ def until():
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "slow: left out of `make test`; CI runs it")
+    config.addinivalue_line("markers", "exhaustive: too long for CI; `make test MARKS=` runs it")
     config.addinivalue_line("markers", "rp2040: needs the emulated RP2040; skipped without it")
 
 
