@@ -1,0 +1,1 @@
+"""The test rig: a pytest plugin, its benches, and chip characterisation."""
