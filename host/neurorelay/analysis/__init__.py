@@ -4,10 +4,18 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ._bands import band_power as band_power
+    from ._coupling import comodulogram as comodulogram
+    from ._coupling import pac as pac
+    from ._coupling import plv as plv
     from .spikes import detect_spikes as detect_spikes
 
 _MODULES = {
+    "band_power": "_bands",
+    "comodulogram": "_coupling",
     "detect_spikes": "spikes",
+    "pac": "_coupling",
+    "plv": "_coupling",
 }
 __all__ = [*_MODULES]
 
