@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from ._offload import offload
     from ._recorder import Progress
     from ._training import train_waveform
+    from .chips._spikes import Spikes
     from .recording import Event, Gap, Recording, Times
     from .recording.windows import Measurements
 
@@ -42,6 +43,7 @@ __all__ = [
     "Recording",
     "RecordingError",
     "SettingError",
+    "Spikes",
     "Times",
     "__version__",
     "connect",
@@ -68,6 +70,7 @@ _LAZY = {
     "Gap": "recording",
     "Measurements": "recording.windows",
     "Recording": "recording",
+    "Spikes": "chips._spikes",
     "Times": "recording",
 }
 

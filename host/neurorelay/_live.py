@@ -8,7 +8,9 @@ from numpy.typing import NDArray
 
 from neurorelay_protocol.packets import Block
 
+from .chips._spikes import Spikes
 from .chips.base import Chip
+from .recording._spikes import spikes_in
 from .recording.corruption import bad_frames
 from .recording.windows import Frames, read_uv, stretches_of
 
@@ -25,6 +27,8 @@ class Chunk:
     """How many samples are missing between the previous chunk and this one."""
     measurements: NDArray[np.int32] | None = None
     """Where channels are recovered, what from: (windows, those channels, values a window)."""
+    spikes: Spikes | None = None
+    """From a chip that sends spikes: those whose peaks lie in these samples."""
 
 
 class Chunker:
@@ -77,7 +81,8 @@ class Chunker:
             uv = np.empty((len(frames) * chip.samples_per_frame, len(chip.channels)), np.float32)
             chip.decode_uv(frames, uv)
         lost, self._end = start - self._end, stop
-        return Chunk(start, uv[: stop - start], lost, measurements)
+        spikes = spikes_in(chip, self._fetch, start, stop) if chip.sends_spikes else None
+        return Chunk(start, uv[: stop - start], lost, measurements, spikes)
 
     def _fetch(self, first: int, stop: int) -> Frames:
         found = Frames.absent(stop - first, self._chip.capture.frame_bytes)

@@ -15,6 +15,7 @@ from .settings import Setting, resolve
 from .trained import WAVEFORM, Trained
 
 if TYPE_CHECKING:
+    from ._spikes import Spikes
     from .model import ChipModel, Conditions
 
 
@@ -269,6 +270,22 @@ class Chip(ABC):
     ) -> dict[str, object]:
         """The settings that send only Walsh sums, near this rate: these rows of these channels."""
         raise SettingError(f"{self.name} sends no Walsh sums to detect on; use a chip that does")
+
+    @property
+    def sends_spikes(self) -> bool:
+        """Whether frames hold detected spikes in place of samples. Every column is then recovered.
+
+        A spike comes at most `context_frames` after the window that it lies in.
+        """
+        return False
+
+    def spikes(self, frames: NDArray[np.uint8], numbers: NDArray[np.int64]) -> "Spikes":
+        """The spikes in these frames, in any order. `numbers` places each on the time line."""
+        raise NotImplementedError
+
+    def spike_counts(self, frames: NDArray[np.uint8]) -> NDArray[np.int64]:
+        """(frames, 2): how many spikes each holds, and how many it reports as overflowed."""
+        raise NotImplementedError
 
     @property
     def layout(self) -> Layout | None:

@@ -18,7 +18,9 @@ from numpy.typing import NDArray
 from neurorelay_protocol.packets import encode_block
 
 from .._errors import NeurorelayWarning, RecordingError
+from ..chips._spikes import Spikes, joined
 from ..chips.trained import Trained
+from ._spikes import spike_pieces
 from .clock_fit import ClockPair, clock_pair
 from .corruption import corrupt_spans
 from .events import KINDS, Event, event_facts, load_events
@@ -123,6 +125,11 @@ class Recording:
         return [channel for channel, flag in zip(self.channel_ids, flags, strict=True) if flag]
 
     @property
+    def has_spikes(self) -> bool:
+        """Whether the chip sent the spikes that it detected, in place of samples."""
+        return self._chip.sends_spikes
+
+    @property
     def model(self) -> Trained | None:
         """The trained model that it was recorded with. Its `save` writes it as a file again."""
         return self._chip.trained
@@ -195,6 +202,19 @@ class Recording:
             values[rows], present[rows] = self._chip.measurements(frames)[:, picked], True
         ids = [self.channel_ids[column] for column in columns]
         return Measurements(values, present, first * self._window, self._window, ids)
+
+    def spikes(self, start: int = 0, stop: int | None = None) -> Spikes:
+        """The spikes that the chip detected with their peaks in these samples.
+
+        Memory goes with their number, and the results of adjoining spans add up to the whole.
+        """
+        self._check_open()
+        if not self.has_spikes:
+            raise RecordingError(
+                f"{self.path} holds samples, not a chip's spikes; find them with "
+                "`neurorelay.analysis.detect_spikes`"
+            )
+        return joined(list(spike_pieces(self._chip, self._fetch, *self._span(start, stop))))
 
     def times(self, start: int = 0, stop: int | None = None) -> Times:
         """Each sample's UTC, and a bound on its error. This reads no samples."""
