@@ -6,6 +6,7 @@ from .ble_address import BLE_PREFIX
 from .clock import HostClock, clock_for
 from .ports import attached_boards, lasting_address, port_of
 from .serial_link import SerialLink
+from .trace import Trace, TracedLink
 
 __all__ = [
     "HostClock",
@@ -21,6 +22,12 @@ __all__ = [
 
 def open_link(address: str, patience_s: float = 5.0) -> Link:
     """A board that is reached by radio is looked for that long."""
+    trace = Trace.wanted()
+    link = _open_link(address, patience_s)
+    return TracedLink(link, address, trace) if trace else link
+
+
+def _open_link(address: str, patience_s: float) -> Link:
     if address.startswith(BLE_PREFIX):
         from .ble import BleLink
 
