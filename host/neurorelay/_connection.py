@@ -87,7 +87,7 @@ class Connection:
         old = self.session
         old.close()
         self.session = Session(self._address, self.clock, patience_s, old.recording)
-        self.session.patience_s = self._patience_s
+        self.session.patience_s, self.session.listeners = self._patience_s, old.listeners
         if self.session.hello.serial != old.hello.serial:
             self.session.close()
             self.session = old

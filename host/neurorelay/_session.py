@@ -4,6 +4,7 @@ import contextlib
 import secrets
 import threading
 import time
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from construct import Container
@@ -67,6 +68,8 @@ class Session:
     def __init__(self, address: str, clock: HostClock, patience_s: float, recording: int = 0):
         self.recording = recording
         """Only this recording's blocks are kept."""
+        self.listeners: list[Callable[[Block], None]] = []
+        """The reading thread tells them of each such block at once, so they must never wait."""
         self.patience_s = patience_s
         self._address = address
         self._clock = clock
@@ -234,6 +237,8 @@ class Session:
         if packet.kind == packets.BLOCK_KIND:
             block = packets.decode_block(packet.raw)
             if block.recording == self.recording:
+                for listener in tuple(self.listeners):
+                    listener(block)
                 self._arrivals.append(Received(block, packet.raw))
             return
         request = int.from_bytes(packet.body[:4], "little")

@@ -106,8 +106,8 @@ class Tally:
         )
         return self._own(payload, self.frames, 0, pong.status.time_us)
 
-    def own_event(self, payload: bytes, frame: int, time_us: int) -> Received:
-        return self._own(payload, frame, 0, time_us)
+    def own_event(self, payload: bytes, frame: int, time_us: int, frames: int = 0) -> Received:
+        return self._own(payload, frame, frames, time_us)
 
     def _is_whole(self, block: Block) -> bool:
         return block.stream != Stream.DATA or len(block.payload) == block.frames * self._frame_bytes

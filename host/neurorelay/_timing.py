@@ -29,25 +29,24 @@ class BootClock:
     """All that the round trips of one boot prove about the host's time at a time of the board's."""
 
     def __init__(self, pong: Pong) -> None:
-        self._board_us = pong.status.time_us
-        self._host = _round_trip(pong)
+        self._pair = pong.status.time_us, _round_trip(pong)  # one tuple: other threads read it
         self.utc_offset_ns = pong.utc_ns - pong.received_ns
 
     def add(self, pong: Pong) -> None:
         new, old = _round_trip(pong), self.host_time(pong.status.time_us)
         both = Interval(max(new.earliest_ns, old.earliest_ns), min(new.latest_ns, old.latest_ns))
-        self._host = both if both.earliest_ns <= both.latest_ns else new
-        self._board_us = pong.status.time_us
+        self._pair = pong.status.time_us, both if both.earliest_ns <= both.latest_ns else new
         self.utc_offset_ns = pong.utc_ns - pong.received_ns
 
     def board_us(self, steady_ns: int) -> int:
         """The likeliest time of the board's then."""
-        return self._board_us + (steady_ns - self._host.middle_ns) // 1000
+        known_us, host = self._pair
+        return known_us + (steady_ns - host.middle_ns) // 1000
 
     def host_time(self, board_us: int) -> Interval:
-        shift_ns = (board_us - self._board_us) * 1000
+        known_us, host = self._pair
+        shift_ns = (board_us - known_us) * 1000
         drift_ns = math.ceil(abs(shift_ns) * DRIFT)
-        host = self._host
         return Interval(
             host.earliest_ns + shift_ns - drift_ns, host.latest_ns + shift_ns + drift_ns
         )

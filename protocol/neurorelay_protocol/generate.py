@@ -54,7 +54,8 @@ def _text(text: str) -> bytes:
     return pack("<B", len(data)) + data
 '''
 
-_BOARD_EVENTS = [code for code in messages.EventCode if code != messages.EventCode.DETECTION]
+_HOST_EVENTS = ("DETECTION", "DECISIONS")
+_BOARD_EVENTS = [code for code in messages.EventCode if code.name not in _HOST_EVENTS]
 _PYTHON_TYPES = {"number": "int", "blob": "bytes", "rest": "bytes", "text": "str"}
 
 

@@ -69,6 +69,13 @@ class EventCode(IntEnum):
     MARK = 5
     BATTERY = 6
     DETECTION = 7
+    DECISIONS = 11
+
+
+class DecisionPart(IntEnum):
+    RULE = 0
+    ROWS = 1
+    ACTION = 2
 
 
 class Cause(IntEnum):
@@ -555,6 +562,13 @@ EVENTS = {
         _CODE,
         "length" / Int32ul * "in frames. The host stores 0 as it begins, and this once it is over",
         "text" / GreedyBytes * "what was detected, in UTF-8",
+    ),
+    EventCode.DECISIONS: Struct(
+        _CODE,
+        "format" / Int8ul * "1",
+        "part" / Int8ul * "0 a rule's settings, 1 a batch of its decisions, 2 one that acted",
+        "rule" / Text * "its name",
+        "content" / GreedyBytes * "see [the closed loop](closed-loop.md#stored-format)",
     ),
     EventCode.CLOCK: Struct(
         _CODE,

@@ -117,6 +117,11 @@ class SeizureDetector:
             news += self.finish()
         return news
 
+    @property
+    def alarmed(self) -> bool:
+        """Whether the last window was itself part of a seizure."""
+        return self._start is not None and self._stop == self._windows
+
     def finish(self) -> list[Detection]:
         """End the seizure that is under way, if one is."""
         start, self._start = self._start, None

@@ -9,6 +9,7 @@ from typing import Any
 from neurorelay_protocol.messages import EventCode
 from neurorelay_protocol.packets import ProtocolError, decode_event
 
+from .decisions import action_fields
 from .index import RunKey, StoredEvent, unpack_events
 from .log import Log
 
@@ -17,6 +18,7 @@ TRIGGER = "trigger"
 MARK = "mark"
 BATTERY = "battery"
 DETECTION = "detection"
+DECISION = "decision"
 KINDS = (INPUT, TRIGGER, MARK, BATTERY, DETECTION)
 _MARK_CODE = bytes([EventCode.MARK])
 _DETECTION_CODE = bytes([EventCode.DETECTION])
@@ -47,6 +49,12 @@ class Event:
     """Of a `battery` reading."""
     low: bool | None = None
     """Of a `battery` reading: whether the board closed down because of it."""
+    rule: str | None = None
+    """Of a `decision`: the closed loop's rule that acted on the window that ends here."""
+    outcome: str | None = None
+    """Of a `decision`: fired, sham, refused or unconfirmed. `text` has the reason for the last."""
+    value: float | None = None
+    """Of a `decision`: the feature's."""
 
 
 Locate = Callable[[int, list[StoredEvent]], list[int]]
@@ -117,6 +125,8 @@ def _stored(log: Log, key: RunKey) -> Iterator[StoredEvent]:
 
 @lru_cache(maxsize=256)  # a few payloads recur all day, and construct is slow
 def _fields(payload: bytes) -> dict[str, Any] | None:
+    if payload[:1] == bytes([EventCode.DECISIONS]):
+        return (fields := action_fields(payload)) and {"kind": DECISION} | fields
     try:
         event = decode_event(payload)
     except ProtocolError:

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from neurorelay_protocol.messages import Cause, EventCode, Stream
+from neurorelay_protocol.messages import Cause, DecisionPart, EventCode, Stream
 from neurorelay_protocol.packets import Block, ProtocolError, decode_event
 
 from .description import FORMAT
@@ -19,6 +19,7 @@ PIECE_BYTES = 1 << 20
 _CAUSES = {cause.value: cause.name.lower() for cause in Cause}
 _COUNTED_EVENTS = (bytes([EventCode.LOSS]), bytes([EventCode.END]))
 _CLOCK_EVENT = bytes([EventCode.CLOCK])
+_DECISION_ROWS = bytes([EventCode.DECISIONS, DecisionPart.ROWS])  # either side of the format
 CLOCK_ROW = struct.Struct("<QQQQ")  # a CLOCK event's `time_us`, and its three fields
 _EVENT_HEAD = struct.Struct("<QQBQH")  # a StoredEvent, with the length of its payload
 
@@ -92,6 +93,8 @@ class RunIndex:
     stretches: list[Stretch] = field(default_factory=list, compare=False)
     previews: dict[str, list[Piece]] = field(default_factory=dict)
     """Pieces of preview blocks, with `frame_bytes` 0, by their coding and head in hex."""
+    decisions: list[Piece] = field(default_factory=list)
+    """Where each batch of a closed loop's decisions lies. They are too many to keep here."""
 
 
 class Closing(NamedTuple):
@@ -137,6 +140,8 @@ def _run_values(key: RunKey, run: RunIndex) -> dict[str, Any]:
     values = {"boot": key.boot, "run": key.run, **vars(run)}
     if not run.previews:
         del values["previews"]
+    if not run.decisions:
+        del values["decisions"]
     for name in ("events", "clocks"):
         if packed := values.pop(name):
             values[name] = b64encode(zlib.compress(packed, 1)).decode()
@@ -150,6 +155,7 @@ def _run(values: dict[str, Any]) -> RunIndex:
     if "clocks" in values:
         run.clocks += zlib.decompress(b64decode(values["clocks"]))
     run.stretches += map(Stretch._make, values.get("stretches", ()))
+    run.decisions += map(Piece._make, values.get("decisions", ()))
     for kind, found in values.get("previews", {}).items():
         run.previews[kind] = list(map(Piece._make, found))
     return run
@@ -177,6 +183,9 @@ class Indexer:
             return
         if block.stream == Stream.DATA:
             self._add_data(key, block, offset, end)
+        elif block.stream == Stream.HOST and block.payload[:3:2] == _DECISION_ROWS:
+            stop = block.first_frame + block.frames
+            self.runs[key].decisions.append(Piece(offset, end, block.first_frame, stop, 0))
         elif block.stream in (Stream.EVENTS, Stream.HOST, Stream.SKIPS):
             self._add_event(key, block)
 

@@ -1,10 +1,12 @@
 """A recording's events as NWB tables, one for each kind."""
 
+import json
+
 import numpy as np
 from pynwb.core import VectorData
 from pynwb.event import DurationVectorData, EventsTable, TimestampVectorData
 
-from .events import BATTERY, DETECTION, INPUT, MARK, TRIGGER, Event
+from .events import BATTERY, DECISION, DETECTION, INPUT, MARK, TRIGGER, Event
 from .reader import Recording
 
 
@@ -32,7 +34,22 @@ def event_tables(recording: Recording, rate_hz: float) -> list[EventsTable]:
         about = "What a trained detector found while recording; no person has checked it."
         columns = _detection_columns(found, rate_hz)
         tables.append(_table("detections", about, found, rate_hz, columns, "Automatic detector"))
+    if acted := [event for event in events if event.kind == DECISION]:
+        about = "Decisions of a closed loop to stimulate, at their windows' last samples. "
+        about += f"The rules: {json.dumps(recording.rules)}."
+        columns = _decision_columns(acted)
+        tables.append(_table("decisions", about, acted, rate_hz, columns, "Closed loop"))
     return tables
+
+
+def _decision_columns(acted: list[Event]) -> list[VectorData]:
+    columns = [
+        ("rule", "Its name.", [each.rule for each in acted]),
+        ("outcome", "fired, sham, refused or unconfirmed.", [each.outcome for each in acted]),
+        ("value", "The rule's feature.", np.array([each.value for each in acted])),
+        ("reason", "Why it was refused or is unconfirmed.", [each.text or "" for each in acted]),
+    ]
+    return [VectorData(name=name, description=text, data=data) for name, text, data in columns]
 
 
 def _detection_columns(found: list[Event], rate_hz: float) -> list[VectorData]:

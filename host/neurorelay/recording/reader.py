@@ -23,6 +23,7 @@ from ..chips.trained import Trained
 from ._spikes import spike_pieces
 from .clock_fit import ClockPair, clock_pair
 from .corruption import corrupt_spans
+from .decisions import load_decisions, load_rules
 from .events import KINDS, Event, event_facts, load_events
 from .index import RunKey, StoredEvent
 from .log import Log
@@ -215,6 +216,18 @@ class Recording:
                 "`neurorelay.analysis.detect_spikes`"
             )
         return joined(list(spike_pieces(self._chip, self._fetch, *self._span(start, stop))))
+
+    @property
+    def rules(self) -> dict[str, dict[str, Any]]:
+        """The settings of each closed-loop rule that ran, by its name."""
+        return load_rules(self._log)
+
+    def decisions(
+        self, rule: str | None = None, start: int = 0, stop: int | None = None
+    ) -> NDArray[np.void]:
+        """A rule's decisions in these samples: columns `sample`, `outcome`, `value`, `age_s`."""
+        self._check_open()
+        return load_decisions(self._log, rule, *self._span(start, stop), self._window)
 
     def times(self, start: int = 0, stop: int | None = None) -> Times:
         """Each sample's UTC, and a bound on its error. This reads no samples."""
