@@ -118,6 +118,11 @@ class SeizureDetector:
         return news
 
     @property
+    def memory_windows(self) -> int:
+        """How many of the last windows `alarmed` rests on."""
+        return self._rule.average + self._rule.vote - 1
+
+    @property
     def alarmed(self) -> bool:
         """Whether the last window was itself part of a seizure."""
         return self._start is not None and self._stop == self._windows

@@ -74,6 +74,8 @@ def load_events(log: Log, samples: int, locate: Locate, window: int) -> list[Eve
                     continue  # the host and the card each keep a copy
                 marks.add(stored.payload)
                 sample = max(0, min(sample, samples - 1))  # made as the recording was closing
+            if fields and fields["kind"] == DECISION:  # at the last sample of its frame
+                sample = min((run.first_sample + stored.frame + 1) * window, samples) - 1
             if fields and sample < samples:
                 events.append(Event(sample, **fields))
     return sorted(events + _detections(log, samples, window), key=lambda event: event.sample)
