@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from ._connect import connect
     from ._detectors.afterwards import detect_depolarisations, detect_seizures
     from ._detectors.training import train_seizures
+    from ._limits import Limits, Train, TriggerLimits
     from ._live import Chunk
     from ._offload import offload
     from ._recorder import Progress
@@ -35,6 +36,7 @@ __all__ = [
     "Chunk",
     "Event",
     "Gap",
+    "Limits",
     "LinkError",
     "Measurements",
     "NeurorelayError",
@@ -45,6 +47,8 @@ __all__ = [
     "SettingError",
     "Spikes",
     "Times",
+    "Train",
+    "TriggerLimits",
     "__version__",
     "connect",
     "detect_depolarisations",
@@ -59,6 +63,9 @@ __all__ = [
 _LAZY = {
     "Board": "_board",
     "Chunk": "_live",
+    "Limits": "_limits",
+    "Train": "_limits",
+    "TriggerLimits": "_limits",
     "connect": "_connect",
     "detect_depolarisations": "_detectors.afterwards",
     "detect_seizures": "_detectors.afterwards",

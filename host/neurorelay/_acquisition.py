@@ -315,13 +315,8 @@ class Acquisition:
         return [run.tally for run in reversed(self.runs.by_identity.values())]
 
     def _stop_board(self) -> None:
-        session = self._connection.session
-        patience_s, session.patience_s = session.patience_s, _STOP_PATIENCE_S
-        try:
-            with contextlib.suppress(*_LINK_TROUBLE):
-                session.act("stop")
-        finally:
-            session.patience_s = patience_s
+        with contextlib.suppress(*_LINK_TROUBLE):
+            self._connection.session.act("stop", patience_s=_STOP_PATIENCE_S)
 
     def _reached_limit(self) -> bool:
         return self.frame_limit is not None and self.frames >= self.frame_limit

@@ -10,7 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from neurorelay_protocol.messages import MAX_TRIGGER_US, VERSION, State, Stream
+from neurorelay_protocol.messages import VERSION, State, Stream
 
 from ._acquisition import Acquisition
 from ._card import CardLog, set_autostart, warn_of_what_is_left
@@ -19,6 +19,7 @@ from ._detectors.live import LiveDetection
 from ._detectors.model import has_detector
 from ._device import Device
 from ._errors import BoardError, SettingError
+from ._limits import Limits, Train, TriggerLimits
 from ._live import Chunk, Chunker
 from ._marks import Marks
 from ._preview import choose, live_samples, previewing
@@ -26,6 +27,7 @@ from ._recorder import Progress, Recorder
 from ._registers import Registers
 from ._resume import check_resumable, has_recording, resumed_writer
 from ._runs import RunStart
+from ._safety import Safety
 from ._session import reset_cause
 from ._units import Duration, seconds
 from .chips.trained import Trained
@@ -51,6 +53,7 @@ class Board:
         self._device = Device(connection)
         self._marks = Marks(connection)
         connection.features += [self._device, self._marks]
+        self._safety = Safety(connection)
         self._opened = opened
         self._busy = False
         # Weak, so that leaving a `for` loop ends its stream.
@@ -66,6 +69,7 @@ class Board:
 
     def close(self) -> None:
         with self._opened:
+            self._safety.close()
             for stream in list(self._streams):
                 stream.close()
 
@@ -183,12 +187,33 @@ class Board:
         limit = self._acquisition(duration).sample_limit
         set_autostart(self._connection, _stored_config(config), limit)
 
+    def arm(self, limits: Limits | TriggerLimits) -> None:
+        """Allow stimulation, or the trigger, within these limits. Each is armed by itself.
+
+        The board disarms on a fault, or when it loses this host; nothing arms it again but this.
+        This and the next five methods are for any thread, also during `record` and `stream`.
+        """
+        self._safety.arm(limits)
+
+    def disarm(self) -> None:
+        """End all stimulation and any trigger pulse, and allow no more."""
+        self._safety.disarm()
+
+    def stimulate(self, *trains: Train) -> None:
+        """Start a train, or several at once, and return. BoardError where the board refuses."""
+        self._safety.stimulate(trains)
+
+    def stop_stimulation(self) -> None:
+        """End every train after its present pulse. The board stays armed."""
+        self._connection.session.act("stop_stimulation")
+
+    def stimulation_status(self) -> dict[str, Any]:
+        """`armed`, `disarmed_because`, `stimulating` and `out_of_compliance`."""
+        return self._safety.status()
+
     def trigger(self, width: Duration = "1ms") -> None:
-        """Give one pulse on the trigger output, from any thread. A recording keeps it."""
-        width_us = round(seconds(width, "width") * 1e6)
-        if not 0 < width_us <= MAX_TRIGGER_US:
-            raise SettingError(f"a pulse cannot last {width}; give from 1us to 1s")
-        self._connection.session.act("trigger", width_us=width_us)
+        """Give one pulse on the armed trigger output. A recording keeps it."""
+        self._safety.trigger(width)
 
     def mark(self, text: str) -> None:
         """Note this moment in the recording, from any thread. Up to 500 bytes of UTF-8."""

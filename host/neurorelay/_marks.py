@@ -95,13 +95,9 @@ class Marks(Feature):
         if not self._unsent:
             return
         session = self._connection.session
-        patience_s, session.patience_s = session.patience_s, _PATIENCE_S
-        try:
-            with contextlib.suppress(BoardError, LinkError):
-                while self._unsent:
-                    boot, fields = self._unsent[0]
-                    if boot == session.hello.boot:
-                        session.act("log_mark", **fields)
-                    self._unsent.popleft()
-        finally:
-            session.patience_s = patience_s
+        with contextlib.suppress(BoardError, LinkError):
+            while self._unsent:
+                boot, fields = self._unsent[0]
+                if boot == session.hello.boot:
+                    session.act("log_mark", patience_s=_PATIENCE_S, **fields)
+                self._unsent.popleft()

@@ -168,10 +168,8 @@ class _Previewing(Feature):
     def turn_off(self) -> None:
         """So that this link can fetch data again. A link that has closed has forgotten anyway."""
         session = self._connection.session
-        patience_s, session.patience_s = session.patience_s, _GOODBYE_S
         with contextlib.suppress(BoardError):
-            session.act("set_preview", **_NO_PREVIEW, **_NO_PREVIEW_TABLES)
-        session.patience_s = patience_s
+            session.act("set_preview", patience_s=_GOODBYE_S, **_NO_PREVIEW, **_NO_PREVIEW_TABLES)
 
     def _ask(self, at_once: bool) -> None:
         fields = table(self._connection.chip, self._shape)

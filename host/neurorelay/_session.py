@@ -78,6 +78,8 @@ class Session:
         self.max_payload_bytes = self._link.max_payload_bytes or packets.MAX_PAYLOAD_BYTES
         self._changed = threading.Condition()
         self._exchanging = threading.RLock()
+        self._writing = threading.Lock()
+        self._lease_us = 0
         self._arrivals: list[Arrival] = []
         self._asked: dict[int, int] = {}
         self._awaited: int | None = None
@@ -93,10 +95,16 @@ class Session:
             self.close()
             raise
 
-    def act(self, name: str, /, **fields: Any) -> Container:
+    def act(self, name: str, /, *, patience_s: float | None = None, **fields: Any) -> Container:
         """Have the board do something, once, however many replies are lost."""
         with self._exchanging:
-            return self._decode(name, self._exchange(name, boot=self.hello.boot, **fields))
+            reply = self._exchange(name, patience_s, boot=self.hello.boot, **fields)
+            return self._decode(name, reply)
+
+    def renew_lease(self) -> None:
+        """Keep an armed board so. It waits for nothing, not even another thread's exchange."""
+        if not self._closing:
+            self._tell(packets.encode("renew_lease", request=0, time_us=self._lease_us))
 
     def status(self) -> Pong:
         with self._exchanging:
@@ -152,17 +160,19 @@ class Session:
         return hello
 
     def _next_request(self) -> int:
-        self._request = (self._request + 1) & 0xFFFF_FFFF
+        self._request = (self._request + 1) & 0xFFFF_FFFF or 1  # 0 is `renew_lease`'s
         return self._request
 
     def _tell(self, packet: bytes) -> None:
-        with contextlib.suppress(LinkError):  # the reader reports it, after what it still has
+        # The reader reports a failure, after what it still has.
+        with self._writing, contextlib.suppress(LinkError):
             self._link.write(packets.escape(packet))
 
-    def _exchange(self, name: str, /, **fields: Any) -> Packet:
+    def _exchange(self, name: str, patience_s: float | None = None, /, **fields: Any) -> Packet:
+        patience_s = patience_s or self.patience_s
         request = self._next_request()
         packet = packets.encode(name, request=request, **fields)
-        deadline_s = time.monotonic() + self.patience_s
+        deadline_s = time.monotonic() + patience_s
         with self._changed:
             self._awaited, self._reply = request, None
             self._changed.notify_all()
@@ -178,7 +188,7 @@ class Session:
         finally:
             self._awaited = None
         raise BoardTimeoutError(
-            f"no answer from {self._address} in {self.patience_s:g} s; check that it is a relay "
+            f"no answer from {self._address} in {patience_s:g} s; check that it is a relay "
             "board, reset it, or install the firmware with `neurorelay flash`"
         )
 
@@ -242,6 +252,8 @@ class Session:
                 self._arrivals.append(Received(block, packet.raw))
             return
         request = int.from_bytes(packet.body[:4], "little")
+        if packet.kind == messages.BY_NAME["lease"].kind:
+            self._lease_us = max(self._lease_us, packets.decode(packet)[1].time_us)
         if request == self._awaited and packet.kind >= messages.FIRST_REPLY_KIND:
             self._reply = self._reply or packet
         elif request in self._asked and packet.kind >= messages.FIRST_REPLY_KIND:

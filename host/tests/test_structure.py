@@ -14,7 +14,7 @@ from neurorelay.chips import chip_names
 PACKAGE = Path(neurorelay.__file__).parent
 ROOT = PACKAGE.parents[1]
 FLOORS = [
-    {"_errors", "_version", "_units", "_spans", "_firmware", "_cache", "analysis"},
+    {"_errors", "_version", "_units", "_limits", "_spans", "_firmware", "_cache", "analysis"},
     {"signals"},
     {"chips", "links", "flash"},
     {"recording", "emulator"},

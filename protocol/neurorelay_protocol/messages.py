@@ -69,6 +69,7 @@ class EventCode(IntEnum):
     MARK = 5
     BATTERY = 6
     DETECTION = 7
+    SAFETY = 8
     DECISIONS = 11
 
 
@@ -96,11 +97,17 @@ class ErrorCode(IntEnum):
     UNSUPPORTED = 5
     READ_BACK = 6
     CARD = 7
+    UNSAFE = 8
 
 
 class PreviewCoding(IntEnum):
     WHOLE = 1
     PARTIAL = 2
+
+
+class Output(IntEnum):
+    STIMULATION = 1
+    TRIGGER = 2
 
 
 class CardState(IntEnum):
@@ -119,6 +126,7 @@ class CardState(IntEnum):
 ENUMS: dict[str, tuple[type[IntEnum], ...]] = {
     "": (LineCode, State, ResetCause, Stream, EventCode, Cause, ErrorCode),
     "card": (CardState,),
+    "safety": (Output,),
     "preview": (PreviewCoding,),
 }
 
@@ -142,6 +150,22 @@ SpiStep = Struct(
     "mask" / Blob * "the bits of `expect` that count; as long as `expect`",
     "wait_us" / Int16ul * "pause after chip select rises",
 )
+
+StimulusTrain = Struct(
+    "stimulator" / Int8ul * "0 to 3",
+    "pulses" / Int32ul * "1 to 1,048,575",
+    "period_us" / Int32ul * "the least time from one pulse's start to the next",
+    "delay_us" / Int32ul * "before the first pulse",
+    "first_us" / Int16ul * "the first phase's length; 10 or more",
+    "gap_us" / Int16ul * "between the phases; 5 or more",
+    "second_us" / Int16ul * "the second phase's length; the three together are 40 ms at most",
+    "discharge_us" / Int16ul * "after the second phase; 10 or more",
+    "anodic_first" / Int8ul * "1 or 0; the second phase has the other direction",
+    "first" / Blob * "1 to 16 equally long steps of current, each in units of 10 µA",
+    "second" / Blob * "likewise",
+)
+_RATE_LIMIT = "rate_millihz" / Int32ul * "the most pulses in 1,000 s"
+_DUTY_LIMIT = "duty_ppm" / Int32ul * "the most microseconds of output in a second"
 
 
 @dataclass(frozen=True)
@@ -243,6 +267,87 @@ _MESSAGES = (
         Struct(_REQUEST, _BOOT),
         "Sends the present run's blocks on this link from now on, if it does not have them "
         "already. `start` implies it. Answered by `done`.",
+    ),
+    Message(
+        0x18,
+        "arm_stimulation",
+        Struct(
+            _REQUEST,
+            _BOOT,
+            "current_ua" / Int16ul * "the highest current",
+            "charge_pc" / Int32ul * "the most charge in a phase",
+            "area_um2" / Int32ul * "the electrode's area",
+            "density_nc_cm2" / Int32ul * "the most that `charge_pc` may be, for that area",
+            "imbalance_ppm" / Int32ul * "between the phases' charges, of the greater; to 500,000",
+            _RATE_LIMIT,
+            _DUTY_LIMIT,
+        ),
+        "[Arms](stimulation.md) the stimulators for this link, and ends their trains. Rate and "
+        "duty are of all together. Answered by `lease`.",
+        "safety",
+    ),
+    Message(
+        0x19,
+        "arm_trigger",
+        Struct(
+            _REQUEST, _BOOT, "width_us" / Int32ul * "the longest pulse", _RATE_LIMIT, _DUTY_LIMIT
+        ),
+        "Arms the trigger output for this link. Answered by `lease`.",
+        "safety",
+    ),
+    Message(
+        0x1A,
+        "renew_lease",
+        Struct(_REQUEST, "time_us" / Int64ul * "from the latest `lease`"),
+        "Query. A board that this link has armed stays so until 440 ms after `time_us`. "
+        "Answered by `lease`.",
+        "safety",
+    ),
+    Message(
+        0x1B,
+        "disarm",
+        Struct(_REQUEST, _BOOT),
+        "Ends all output and disarms, from any link. Answered by `done`.",
+        "safety",
+    ),
+    Message(
+        0x1C,
+        "stimulate",
+        Struct(
+            _REQUEST,
+            _BOOT,
+            "trains" / PrefixedArray(Int8ul, StimulusTrain) * "each on a stimulator of its own",
+        ),
+        "Starts all of these trains together, or with `UNSAFE` none. Answered by `done`.",
+        "safety",
+    ),
+    Message(
+        0x1D,
+        "stop_stimulation",
+        Struct(_REQUEST, _BOOT),
+        "Ends every train, from any link; the board stays armed. Answered by `done`.",
+        "safety",
+    ),
+    Message(0x1E, "get_safety", Struct(_REQUEST), "Query. Answered by `safety`.", "safety"),
+    Message(
+        0x70,
+        "lease",
+        Struct(_REPLY_TO, "time_us" / Int64ul * "the board's clock as it answered"),
+        "What the host sends back, to show that it still hears the board.",
+        "safety",
+    ),
+    Message(
+        0x71,
+        "safety",
+        Struct(
+            _REPLY_TO,
+            "armed" / Int8ul * "the sum of each `Output` that is",
+            "busy" / Int8ul * "bit n is set while stimulator n has a train",
+            "out_of_compliance" / Int8ul * "bit n: its latest train needed over 11 V",
+            "cause" / Text * "of the latest disarming since the last arming; or empty",
+        ),
+        "What is armed.",
+        "safety",
     ),
     Message(0x20, "get_card", Struct(_REQUEST), "Query. Answered by `card_status`.", "card"),
     Message(
@@ -569,6 +674,9 @@ EVENTS = {
         "part" / Int8ul * "0 a rule's settings, 1 a batch of its decisions, 2 one that acted",
         "rule" / Text * "its name",
         "content" / GreedyBytes * "see [the closed loop](closed-loop.md#stored-format)",
+    ),
+    EventCode.SAFETY: Struct(
+        _CODE, "text" / GreedyBytes * "an arming, a train, a refusal or a disarming, in ASCII"
     ),
     EventCode.CLOCK: Struct(
         _CODE,

@@ -98,6 +98,9 @@ class Wires:
             return False
         count = math.ceil((until_s - self._made_until_s) * output.frame_rate_hz)
         count = min(count, _MAX_BITS_AT_ONCE // output.frame_bits)
+        if self._chip.stimulators:
+            span_s = count / (output.frame_rate_hz * self._pace)
+            self._chip.stimulators.place_frames(self._made_until_s, self._made_until_s + span_s)
         data = self._chip.frames(self._frame, count)
         sync = np.zeros_like(data)
         if not output.preamble_bits:

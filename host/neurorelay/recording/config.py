@@ -20,6 +20,7 @@ from pydantic import (
 )
 
 from .._errors import SettingError
+from .._limits import Limits, TriggerLimits
 from ..chips.settings import suggest
 from ..signals.text import read_text
 
@@ -210,6 +211,45 @@ class Electrodes(_Site):
         return Electrode(**(shared | own))
 
 
+class Stimulation(_Table):
+    current_ua: Number
+    charge_nc: Number
+    area_um2: Number
+    density_uc_cm2: Number
+    imbalance: Number
+    rate_hz: Number
+    duty: Number
+
+    def limits(self) -> Limits:
+        return Limits(**self.model_dump())
+
+    @model_validator(mode="after")
+    def _usable(self) -> Self:
+        _check_limits(self)
+        return self
+
+
+class Trigger(_Table):
+    width: Text
+    rate_hz: Number
+    duty: Number
+
+    def limits(self) -> TriggerLimits:
+        return TriggerLimits(**self.model_dump())
+
+    @model_validator(mode="after")
+    def _usable(self) -> Self:
+        _check_limits(self)
+        return self
+
+
+def _check_limits(table: Stimulation | Trigger) -> None:
+    try:
+        table.limits()
+    except SettingError as error:
+        raise ValueError(f"cannot be armed with: {error}") from None
+
+
 class Config(_Table):
     version: StrictInt = VERSION
     board: Text | None = None
@@ -220,6 +260,9 @@ class Config(_Table):
     session: Session = Session()
     subject: Subject | None = None
     electrodes: Electrodes = Electrodes()
+    stimulation: Stimulation | None = None
+    trigger: Trigger | None = None
+    """Limits. They arm nothing by themselves: `limits()` gives what `Board.arm` takes."""
 
     @field_validator("duration", mode="before")
     @classmethod

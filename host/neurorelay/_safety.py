@@ -1,0 +1,110 @@
+"""Arming, and keeping the board armed for as long as this host hears it and is heard."""
+
+import contextlib
+import math
+import threading
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from construct import Container
+
+from neurorelay_protocol.messages import MAX_TRIGGER_US, Output
+
+from ._connection import Connection
+from ._errors import BoardError, NeurorelayWarning, SettingError
+from ._limits import Limits, Train, TriggerLimits
+from ._units import Duration, seconds
+
+_RENEW_S = 0.04
+_GOODBYE_S = 1.0
+_RATE_TOLERANCE = 0.01
+
+
+class Safety:
+    """For any thread. It never arms by itself: after a disarming, that is the user's decision."""
+
+    def __init__(self, connection: Connection) -> None:
+        self._connection = connection
+        self._lock = threading.RLock()
+        self._limits: Limits | None = None
+        self._has_armed = False
+        self._renewer: threading.Thread | None = None
+        self._done = threading.Event()
+
+    def arm(self, limits: Limits | TriggerLimits) -> None:
+        if not isinstance(limits, Limits | TriggerLimits):
+            raise SettingError("arming takes limits; give a neurorelay.Limits or TriggerLimits")
+        with self._lock:
+            session = self._connection.session
+            self._start_renewing()
+            name = "arm_stimulation" if isinstance(limits, Limits) else "arm_trigger"
+            session.act(name, **limits._fields())
+            self._has_armed = True
+            if isinstance(limits, Limits):
+                self._limits = limits
+
+    def disarm(self) -> None:
+        with self._lock:
+            self._stop_renewing()  # first, so that the board disarms even if it is not told
+            self._connection.session.act("disarm")
+
+    def close(self) -> None:
+        with self._lock:
+            had_armed = self._has_armed
+            self._stop_renewing()
+            if had_armed:
+                with contextlib.suppress(BoardError):
+                    self._connection.session.act("disarm", patience_s=_GOODBYE_S)
+
+    def stimulate(self, trains: Sequence[Train]) -> None:
+        if not 1 <= len(trains) <= 4 or not all(isinstance(train, Train) for train in trains):
+            raise SettingError("stimulating takes trains; give from one to four neurorelay.Train")
+        if not (limits := self._limits):
+            raise BoardError("stimulation is not armed; call `arm` with Limits first")
+        fields = [train._fields(limits) for train in trains]
+        for each in fields:
+            self._warn_of_rounding(each["pulses"], each["period_us"])
+        self._connection.session.act("stimulate", trains=fields)
+
+    def trigger(self, width: Duration) -> None:
+        width_us = round(seconds(width, "width") * 1e6)
+        if not 0 < width_us <= MAX_TRIGGER_US:
+            raise SettingError(f"a pulse cannot last {width}; give from 1us to 1s")
+        if not self._has_armed:
+            raise BoardError("the trigger is not armed; call `arm` with TriggerLimits first")
+        self._connection.session.act("trigger", width_us=width_us)
+
+    def status(self) -> dict[str, Any]:
+        state: Container = self._connection.session.query("get_safety")
+        return {
+            "armed": [output.name.lower() for output in Output if state.armed & output],
+            "disarmed_because": state.cause or None,
+            "stimulating": [number for number in range(4) if state.busy >> number & 1],
+            "out_of_compliance": [n for n in range(4) if state.out_of_compliance >> n & 1],
+        }
+
+    def _warn_of_rounding(self, pulses: int, period_us: int) -> None:
+        sample_us = 1e6 / self._connection.chip.rate_hz
+        given_us = math.ceil(period_us / sample_us - 1e-4) * sample_us
+        if pulses > 1 and given_us > period_us * (1 + _RATE_TOLERANCE):
+            message = f"pulses start on samples, so {1e6 / period_us:.4g} Hz becomes"
+            warnings.warn(f"{message} {1e6 / given_us:.4g} Hz", NeurorelayWarning, stacklevel=4)
+
+    def _start_renewing(self) -> None:
+        if not self._renewer:
+            self._done.clear()
+            self._renewer = threading.Thread(target=self._renew, name="neurorelay arm", daemon=True)
+            self._renewer.start()
+
+    def _stop_renewing(self) -> None:
+        self._limits, self._has_armed = None, False
+        self._done.set()
+        if self._renewer:
+            self._renewer.join()
+            self._renewer = None
+
+    def _renew(self) -> None:
+        while not self._done.wait(_RENEW_S):
+            if self._has_armed:
+                self._connection.session.renew_lease()
