@@ -31,6 +31,7 @@ def connect(
     faults: Iterable[str] = (),
     seed: int = 0,
     card_image: PathLike | None = None,
+    tissue: Mapping[str, object] | None = None,
 ) -> Board:
     """Open a board and check its chip. The arguments from `signal` on are for `emulated`.
 
@@ -52,6 +53,7 @@ def connect(
         PLAIN if emulated is None else emulated,
         card=os.fspath(card_image or ""),
         wiring=tuple(electrodes(trained).items()) if signal else (),
+        tissue=dict(tissue or {}),
     )
     with contextlib.ExitStack() as opened:
         emulator = None
@@ -60,8 +62,8 @@ def connect(
             address = emulator.address
         elif options != Options(driver.name, card=""):
             raise SettingError(
-                "a signal, --ideal, --speed, --seed, --card-image and faults are for an emulator; "
-                "use --board emulated, or give them to `neurorelay emulate`"
+                "a signal, --ideal, --speed, --seed, --card-image, --tissue and faults are for an "
+                "emulator; use --board emulated, or give them to `neurorelay emulate`"
             )
         connection = Connection(address or only_attached_board(), driver, emulator)
         opened.callback(connection.close)

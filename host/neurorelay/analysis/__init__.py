@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ._artifacts import remove_artifacts as remove_artifacts
     from ._bands import band_power as band_power
     from ._coupling import comodulogram as comodulogram
     from ._coupling import pac as pac
@@ -16,6 +17,7 @@ _MODULES = {
     "detect_spikes": "spikes",
     "pac": "_coupling",
     "plv": "_coupling",
+    "remove_artifacts": "_artifacts",
 }
 __all__ = [*_MODULES]
 

@@ -1,7 +1,7 @@
 """What the rest of the host needs to know of any chip."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
@@ -12,9 +12,12 @@ from neurorelay_protocol.messages import LineCode
 
 from .._errors import SettingError
 from .settings import Setting, resolve
+from .specification import Specification
 from .trained import WAVEFORM, Trained
 
 if TYPE_CHECKING:
+    from ._pulses import PulseFlags
+    from ._calibration import Calibration, Goal, Measure
     from ._spikes import Spikes
     from .model import ChipModel, Conditions
 
@@ -75,6 +78,15 @@ class SpiStep(NamedTuple):
     read: bool = False
 
 
+class RegisterPort(NamedTuple):
+    """A connected chip, for the parts of its driver that talk to it while it runs."""
+
+    read: Callable[[Sequence[str]], list[int]]
+    """In one command, so only microseconds apart."""
+    write: Callable[[str, int], None]
+    channels: Callable[[], list[int]]
+
+
 class Chip(ABC):
     """A kind of chip with its settings chosen, and perhaps a trained model.
 
@@ -96,6 +108,10 @@ class Chip(ABC):
     A chip that sends on its power-on settings must have those frames fail: the host then reads
     its registers, finds them forgotten, and sets it up again. It does so for a silent chip too.
     """
+    pulse_count_bits: ClassVar[int] = 0
+    """The width of the counter that `pulse_flags` reads; 0 where frames tell of no pulses."""
+    tissue_table: ClassVar[Mapping[str, Setting]] = {}
+    """What can be chosen of the emulated tissue between its stimulators and its inputs."""
     count_range: ClassVar[tuple[int, int]] = (-512, 511)
     """The converter's least and greatest signed count, to which `train`'s signal is clipped."""
 
@@ -287,10 +303,39 @@ class Chip(ABC):
         """(frames, 2): how many spikes each holds, and how many it reports as overflowed."""
         raise NotImplementedError
 
+    def feature_units(self, port: RegisterPort) -> tuple[Any, ...]:
+        """An object for each unit that computes features on the chip, as its page describes."""
+        raise SettingError(f"{self.name} has no feature units; use neurorelay.analysis instead")
+
+    def calibrate(self, measure: "Measure", goal: "Goal") -> "Calibration":
+        """Find the settings that bring each channel nearest to the goal."""
+        raise SettingError(f"{self.name} has no tones to calibrate with; record with it as it is")
+
     @property
     def layout(self) -> Layout | None:
         """What `decode` does, as a table for the board's preview. None where no table can say."""
         return None
+
+    def pulse_flags(self, frames: NDArray[np.uint8]) -> "PulseFlags":
+        """What each frame says of the stimulators. Recordings make their events of it."""
+        raise NotImplementedError
+
+    @property
+    def specification(self) -> Specification | None:
+        """What is published of the front end, for these settings. None where it has none."""
+        return Specification()
+
+    def raw_settings(self, bandwidth_hz: float) -> list[dict[str, object]]:
+        """Changes under which it sends plain samples: one for each group of `channels` that fits.
+
+        The band must reach `bandwidth_hz`, or be left as it is set. Beyond that, rate may be
+        traded for channels or for speed.
+        """
+        if any(self.recovered):
+            raise SettingError(
+                f"{self.name} compresses its samples with these settings; --set some that do not"
+            )
+        return [{}]
 
     def check_frames(self, frames: NDArray[np.uint8]) -> CheckedFrames | None:
         """Check each of (frames, frame_bytes) alone. None where frames have no check."""

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
+from ._flaws import Bench
 from .base import Capture, Register
 
 if TYPE_CHECKING:
@@ -22,6 +23,8 @@ class Conditions:
     """The electrodes' signal, for a rate in hertz and a number of channels."""
     ideal: bool = False
     seed: int = 0
+    bench: Bench | None = None
+    """For its `FrontEnd`: planted defects, and what a signal source applies."""
     tissue: Mapping[str, object] = field(default_factory=dict)
     """Values for keys of the chip's `tissue_table`."""
 

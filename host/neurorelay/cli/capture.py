@@ -46,6 +46,7 @@ def record(
     speed: opt.Speed = "1",
     faults: opt.Faults = None,
     seed: opt.Seed = 0,
+    tissue: opt.Tissue = None,
 ) -> None:
     """Record a chip into a new folder."""
     from .._connect import connect
@@ -80,6 +81,7 @@ def record(
             seed=seed,
             take_over=take_over,
             card_image=card_image,
+            tissue=opt.parse_settings(tissue, "--tissue"),
         ) as connected,
         _on_stop_signals(connected.stop),
         live_progress(duration_s) as show,
@@ -110,6 +112,7 @@ def emulate(
     speed: opt.Speed = "1",
     faults: opt.Faults = None,
     seed: opt.Seed = 0,
+    tissue: opt.Tissue = None,
     card: Annotated[
         Path | None, Option(metavar="IMAGE", help="An SD card on this file, made if missing.")
     ] = None,
@@ -143,6 +146,7 @@ def emulate(
         blank,
         radio=radio,
         card=None if card is None else str(card),
+        tissue=opt.parse_settings(tissue, "--tissue"),
     )
     stopping = threading.Event()
     emulator = Emulator(options, port)

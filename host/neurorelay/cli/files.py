@@ -90,6 +90,7 @@ def _facts(recording: "Recording") -> list[tuple[str, str]]:
         *(("" if at else "clock", line) for at, line in enumerate(_clock_lines(facts))),
         *([("battery", _battery(facts["battery"]))] if facts["battery"] else []),
         ("events", _event_counts(facts)),
+        *_stimulation_rows(facts),
         *(("", line) for line in _shortened([_mark_line(facts, each) for each in facts["marks"]])),
         *(("", line) for line in _shortened(_detection_lines(facts))),
         *([("preview", _preview_line(facts["preview"]))] if facts["preview"] else []),
@@ -107,6 +108,18 @@ def _recovery_rows(facts: dict[str, Any]) -> list[tuple[str, str]]:
     if model := facts["model"]:
         rows.append(("model", f"{model['kind']}, {model['sha256'][:12]}"))
     return rows
+
+
+def _stimulation_rows(facts: dict[str, Any]) -> list[tuple[str, str]]:
+    words = {
+        "pulses": "recorded",
+        "out_of_compliance": "of them out of compliance",
+        "pulses_in_gaps": "more in gaps",
+        "uncounted_gaps": "of the gaps may hold others",
+    }
+    counts = facts.get("stimulation", {})
+    parts = [f"{counts[key]} {text}" for key, text in words.items() if counts.get(key)]
+    return [("pulses", ", ".join(parts))] if parts else []
 
 
 def _clock_lines(facts: dict[str, Any]) -> list[str]:

@@ -68,6 +68,13 @@ Faults = Annotated[
         "as in stall@2s,for=3s. Repeatable.",
     ),
 ]
+Tissue = Annotated[
+    list[str] | None,
+    Option(
+        metavar="KEY=VALUE",
+        help="Emulator: the stimulators' load and coupling, such as coupling=0.01. Repeatable.",
+    ),
+]
 Seed = Annotated[int, Option(help="Emulator: seeds its signal, noise and faults.")]
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from .._errors import SettingError
 from ..chips import chip_type
+from ..chips.settings import resolve
 from .faults import CARD_KINDS, parse_fault
 
 PLAIN = "plain"
@@ -67,6 +68,8 @@ class Options:
     """The image of the card in the slot; empty for a temporary one."""
     wiring: tuple[tuple[int, str], ...] = ()
     """The label of the signal's channel that an input is to get, where a model names one."""
+    tissue: dict[str, Any] = field(default_factory=dict)
+    """Between a chip's stimulators and its inputs."""
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Options":
@@ -77,7 +80,11 @@ class Options:
         if self.board == RADIO:
             object.__setattr__(self, "board", PLAIN)
             object.__setattr__(self, "radio", True)
-        chip_type(self.chip)
+        table = chip_type(self.chip).tissue_table
+        if self.tissue and not table:
+            raise SettingError(f"{self.chip} has no stimulators to load; leave --tissue out")
+        tissue = resolve("the emulated tissue", table, self.tissue)
+        object.__setattr__(self, "tissue", {key: tissue[key] for key in self.tissue})
         _ = self.speed_factor
         kinds = {parse_fault(spec).kind for spec in self.faults}
         if self.board not in (PLAIN, *IMAGES):
@@ -127,6 +134,8 @@ class Options:
         """What a recording keeps of how it was made. A file's name tells enough of its path."""
         summary = asdict(self) | {"signal": Path(self.signal).name if self.signal else "synthetic"}
         del summary["blank"], summary["rig"], summary["card"], summary["wiring"]
+        if not self.tissue:
+            del summary["tissue"]
         return summary | {"faults": list(self.faults)}
 
 

@@ -13,6 +13,7 @@ from ..signals.wiring import wired
 from .card import SdCard
 from .clock import WorldClock
 from .faults import CARD_KINDS, Fault, Schedule, parse_fault
+from .generator import Generator
 from .observations import Observations
 from .options import Options
 from .port import Port
@@ -40,8 +41,11 @@ class World:
     def __init__(self, options: Options, port: int = 0) -> None:
         self.notes: list[str] = []
         """What the user should be told about this emulator."""
-        conditions = Conditions(self._electrodes(options), options.ideal, options.seed)
+        electrodes = self._electrodes(options)
+        generator = self.generator = Generator(options, self._electrodes(options))
+        conditions = Conditions(electrodes, options.ideal, options.seed, options.tissue)
         self.chip = chip_type(options.chip).emulator(conditions)
+        generator.check_defects(self.chip.has_front_end)
         if not options.ideal and self.chip.has_front_end:
             load_filters()
         self.clock = WorldClock(options.speed_factor)
@@ -69,11 +73,16 @@ class World:
         self._faults = [parse_fault(spec) for spec in options.faults]
         self.rig = options.rig
         self.battery = Battery(self._faults)
+        self.ordered: list[Fault] = []
+        """Faults that strike at once, recording or not. Another thread adds them."""
         self._schedule = Schedule()
         self._wires: Wires | None = None
         self._transmitter_on = True
         self._power_cuts = 0
         self._chip_back_s = -math.inf
+
+    def set_faults(self, specs: list[str]) -> None:
+        self._faults = [parse_fault(spec) for spec in specs]
 
     def begin_recording(self, now_s: float) -> None:
         """The signal and the faults start now, unless this capture resumes one that was cut."""
@@ -131,6 +140,8 @@ class World:
 
     def advance(self, until_s: float) -> None:
         """Let the chip run and the faults strike, in order. May raise PowerCut."""
+        if self.ordered:
+            self._strike(self._wires or Wires(self.chip, until_s), until_s, self.ordered.pop(0))
         while self._wires:
             self.run_chip(min(until_s, self._schedule.next_s))
             if self._schedule.next_s > until_s:

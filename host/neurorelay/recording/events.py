@@ -18,6 +18,8 @@ TRIGGER = "trigger"
 MARK = "mark"
 BATTERY = "battery"
 DETECTION = "detection"
+STIMULATION = "stimulation"
+MISSED_STIMULATION = "missed stimulation"
 DECISION = "decision"
 KINDS = (INPUT, TRIGGER, MARK, BATTERY, DETECTION)
 _MARK_CODE = bytes([EventCode.MARK])
@@ -45,6 +47,12 @@ class Event:
     """Of a `detection`: the sample after its last. None while it lasts, or if never closed."""
     channel: int | None = None
     """Of a `detection` on one channel: the chip's number for it."""
+    stimulator: int | None = None
+    """Of a `stimulation`, which is one pulse: the chip's stimulator that gave it, from 0."""
+    out_of_compliance: bool | None = None
+    """Of a `stimulation`: whether the voltage met its limit, so that less current flowed."""
+    pulses: int | None = None
+    """Of a `missed stimulation`, which is a gap up to `stop`: how many. None if unknown."""
     volts: float | None = None
     """Of a `battery` reading."""
     low: bool | None = None

@@ -91,6 +91,8 @@ class RunIndex:
     # Early indexes lack these two, and are none the worse for it.
     clocks: bytearray = field(default_factory=bytearray, compare=False)
     stretches: list[Stretch] = field(default_factory=list, compare=False)
+    pulses: bytearray | None = field(default=None, compare=False, kw_only=True)
+    """The frames that flag a pulse, if the writer knew the chip. A scan cannot make this."""
     previews: dict[str, list[Piece]] = field(default_factory=dict)
     """Pieces of preview blocks, with `frame_bytes` 0, by their coding and head in hex."""
     decisions: list[Piece] = field(default_factory=list)
@@ -142,6 +144,8 @@ def _run_values(key: RunKey, run: RunIndex) -> dict[str, Any]:
         del values["previews"]
     if not run.decisions:
         del values["decisions"]
+    if (pulses := values.pop("pulses")) is not None:
+        values["pulses"] = b64encode(zlib.compress(pulses, 1)).decode()
     for name in ("events", "clocks"):
         if packed := values.pop(name):
             values[name] = b64encode(zlib.compress(packed, 1)).decode()
@@ -152,6 +156,8 @@ def _run(values: dict[str, Any]) -> RunIndex:
     pieces, losses = map(Piece._make, values["pieces"]), map(Loss._make, values["losses"])
     events = bytearray(zlib.decompress(b64decode(values["events"])) if "events" in values else b"")
     run = RunIndex(values["description"], values["frames"], list(pieces), list(losses), events)
+    if "pulses" in values:
+        run.pulses = bytearray(zlib.decompress(b64decode(values["pulses"])))
     if "clocks" in values:
         run.clocks += zlib.decompress(b64decode(values["clocks"]))
     run.stretches += map(Stretch._make, values.get("stretches", ()))

@@ -6,7 +6,17 @@ import numpy as np
 from pynwb.core import VectorData
 from pynwb.event import DurationVectorData, EventsTable, TimestampVectorData
 
-from .events import BATTERY, DECISION, DETECTION, INPUT, MARK, TRIGGER, Event
+from .events import (
+    BATTERY,
+    DECISION,
+    DETECTION,
+    INPUT,
+    MARK,
+    MISSED_STIMULATION,
+    STIMULATION,
+    TRIGGER,
+    Event,
+)
 from .reader import Recording
 
 
@@ -23,6 +33,13 @@ def event_tables(recording: Recording, rate_hz: float) -> list[EventsTable]:
             name="duration", description="The pulse's width, in s.", data=widths_s, resolution=1e-6
         )
         tables.append(_table("triggers", about, pulses, rate_hz, [width]))
+    if pulses := [event for event in events if event.kind == STIMULATION]:
+        about = "The chip's stimulation pulses, at their onsets, from the flags in its frames."
+        tables.append(_table("stimulation", about, pulses, rate_hz, _pulse_columns(pulses)))
+    if gaps := [event for event in events if event.kind == MISSED_STIMULATION]:
+        about = "Gaps in the data that hold, or may hold, pulses that `stimulation` cannot list."
+        columns = _missed_columns(gaps, rate_hz)
+        tables.append(_table("missed_stimulation", about, gaps, rate_hz, columns))
     if marks := [event for event in events if event.kind == MARK]:
         texts = [mark.text for mark in marks]
         text = VectorData(name="text", description="As it was given.", data=texts)
@@ -60,6 +77,28 @@ def _detection_columns(found: list[Event], rate_hz: float) -> list[VectorData]:
             name="duration", description=about, data=lengths / rate_hz, resolution=1 / rate_hz
         ),
         VectorData(name="text", description="What was detected.", data=[e.text for e in found]),
+    ]
+
+
+def _pulse_columns(pulses: list[Event]) -> list[VectorData]:
+    numbers = np.array([pulse.stimulator for pulse in pulses], np.uint8)
+    limited = np.array([pulse.out_of_compliance for pulse in pulses], np.bool_)
+    about = "Whether the voltage met its limit, so that less current flowed."
+    return [
+        VectorData(name="stimulator", description="Which stimulator, from 0.", data=numbers),
+        VectorData(name="out_of_compliance", description=about, data=limited),
+    ]
+
+
+def _missed_columns(gaps: list[Event], rate_hz: float) -> list[VectorData]:
+    lengths_s = np.array([(gap.stop or gap.sample) - gap.sample for gap in gaps]) / rate_hz
+    counts = np.array([-1 if gap.pulses is None else gap.pulses for gap in gaps], np.int64)
+    about = "How many began in it, by the chip's counter; -1 if that is unknown."
+    return [
+        DurationVectorData(
+            name="duration", description="The gap's, in s.", data=lengths_s, resolution=1 / rate_hz
+        ),
+        VectorData(name="pulses", description=about, data=counts),
     ]
 
 

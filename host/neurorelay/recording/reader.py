@@ -20,6 +20,7 @@ from neurorelay_protocol.packets import encode_block
 from .._errors import NeurorelayWarning, RecordingError
 from ..chips._spikes import Spikes, joined
 from ..chips.trained import Trained
+from ._pulses import Pulses
 from ._spikes import spike_pieces
 from .clock_fit import ClockPair, clock_pair
 from .corruption import corrupt_spans
@@ -49,6 +50,7 @@ class Recording:
         self._log = Log(path, check)
         self._closed = False
         self._events: list[Event] | None = None
+        self._pulses: Pulses | None = None
         self._times: SampleTimes | None = None
         self._description = next(iter(self._log.descriptions().values()))
         self._chip = stored_chip(self._log, self._description)
@@ -101,7 +103,15 @@ class Recording:
 
     @property
     def events(self) -> list[Event]:
-        """Input edges, trigger pulses, marks, battery readings and detections, in order."""
+        """Input edges, triggers, stimulation, marks, battery readings and detections, in order."""
+        pulses = self._stimulation().events()
+        return sorted(self._logged_events() + pulses, key=lambda event: event.sample)
+
+    def _stimulation(self) -> Pulses:
+        self._pulses = self._pulses or Pulses(self)
+        return self._pulses
+
+    def _logged_events(self) -> list[Event]:
         if self._events is None:
             self._events = load_events(self._log, self.samples, self._locate, self._window)
         return list(self._events)
@@ -237,7 +247,8 @@ class Recording:
     def info(self) -> dict[str, Any]:
         """A summary in plain JSON values."""
         description, ending = self._description, self._log.ending
-        events = self.events
+        pulses, events = self._stimulation(), self._logged_events()
+        kinds = Counter(event.kind for event in events) + pulses.counts()
         return {
             "path": str(self.path),
             "id": f"{self._log.recording:016x}",
@@ -249,7 +260,8 @@ class Recording:
             "duration_s": self.duration_s,
             "lost_samples": self.lost_samples,
             "gaps": list(self._gap_facts()),
-            "events": dict.fromkeys(KINDS, 0) | Counter(event.kind for event in events),
+            "events": dict.fromkeys(KINDS, 0) | kinds,
+            **pulses.facts(),
             "missed_input_changes": sum(event.missed for event in events),
             **event_facts(events),
             **self._sample_times().facts(),
@@ -337,7 +349,7 @@ class Recording:
                     "cannot read as one recording; upgrade neurorelay"
                 )
         self._timeline = Timeline(self._log, self._chip.capture.frame_bytes, self._corrupt())
-        self._events = self._times = None
+        self._events = self._pulses = self._times = None
         samples = self._timeline.samples * self._window
         self._samples = min(samples, runs[-1].duration_samples(self._window) or samples)
         self._gaps = [self._in_samples(gap) for gap in self._timeline.gaps]

@@ -18,6 +18,7 @@ from neurorelay_protocol.packets import BLOCK_KIND, Block, decode_block, encode_
 from .._errors import RecordingError
 from ..chips.base import Chip
 from . import documents
+from ._pulses import flagged_rows
 from .corruption import corrupt_losses
 from .description import RunDescription
 from .index import Closing, Ending, Indexer, RunKey
@@ -232,6 +233,7 @@ class LogWriter:
                 count = max(1, room // size)
                 part, rest = Series(series.first, series.packets[:count]), series.packets[count:]
                 self._write(file, b"".join(part.packets), part.first, part.times_us[1:])
+                self._note_pulses(file, part)
                 file.has_appended = True
                 self._frames[key] = max(self._frames[key], file.index.runs[key].frames)
                 if not rest:
@@ -294,6 +296,12 @@ class LogWriter:
         if file.size >= file.describe_at.get(key, 0):
             self._write_description(file, key)
         return file
+
+    def _note_pulses(self, file: _OpenFile, series: Series) -> None:
+        if self.chip and self.chip.pulse_count_bits:
+            run = file.index.runs[series.key]
+            run.pulses = run.pulses or bytearray()
+            run.pulses += flagged_rows(self.chip, series)
 
     def _take_over(self, log: Log) -> None:
         self.earlier, self._runs = log, log.descriptions()

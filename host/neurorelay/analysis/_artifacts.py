@@ -1,0 +1,109 @@
+"""Takes what remains of stimulation artifacts out of a signal, by subtracting templates."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+_INLIER_DEVIATIONS = 7.5  # median absolute ones: five sigma of Gaussian noise
+_FEWEST_PULSES = 3
+_TEMPLATES_A_WINDOW = 8
+
+
+def remove_artifacts(
+    x: ArrayLike,
+    rate_hz: float,
+    pulses: ArrayLike | Iterable[ArrayLike],
+    duration_s: float,
+    *,
+    neighbours: int = 256,
+) -> NDArray[np.float32]:
+    """A copy of `x`, (samples,) or (samples, channels), less what repeats with every pulse.
+
+    `pulses` has the row at which each begins, or a list of such rows for each stimulator or kind
+    of pulse. Only the `duration_s` from each on is changed, so a later evoked response is kept.
+    Each template is the mean, without outliers, of the nearest `neighbours` pulses of its kind:
+    more disturb the signal less, and fewer follow a changing artifact sooner. NaNs stay NaNs.
+    """
+    out = np.array(x, np.float32)
+    if out.ndim not in (1, 2):
+        raise ValueError(f"x has {out.ndim} dimensions; give (samples,) or (samples, channels)")
+    if not (rate_hz > 0 and 0.5 < duration_s * rate_hz < np.inf):
+        raise ValueError(
+            f"{duration_s} s at {rate_hz} Hz is no span of samples; give the artifact's length"
+        )
+    if neighbours < _FEWEST_PULSES:
+        raise ValueError(f"{neighbours} neighbours make no template; give {_FEWEST_PULSES} or more")
+    length = min(round(duration_s * rate_hz), len(out))
+    kinds = _kinds(pulses, len(out))
+    clean = _latest_clean_rows(kinds, length)
+    for onsets, before in zip(kinds, clean, strict=True):
+        rows = onsets[:, None] + np.arange(length)
+        own = rows < np.append(onsets[1:], len(out))[:, None]  # up to the next pulse, or the end
+        for trace in out.reshape(len(out), -1).T:
+            epochs = np.where(own, trace.take(rows, mode="clip"), np.nan)
+            # Against the level before the pulse, so that slow signals stay out of the template.
+            epochs -= _levels(trace, before)[:, None]
+            trace[rows[own]] -= _templates(epochs, int(neighbours))[own]
+    return out
+
+
+def _kinds(pulses: ArrayLike | Iterable[ArrayLike], samples: int) -> list[NDArray[np.intp]]:
+    items = list(pulses) if isinstance(pulses, Iterable) else [pulses]
+    kinds = [np.asarray(each) for each in (items if items and np.ndim(items[0]) else [items])]
+    kinds = [kind for kind in kinds if kind.size]
+    for kind in kinds:
+        if kind.ndim != 1 or kind.dtype.kind not in "iu":
+            raise ValueError("pulses are not whole numbers; give rows of x, not seconds or flags")
+        if kind.min() < 0 or kind.max() >= samples:
+            raise ValueError(
+                f"a pulse lies outside the {samples} rows of x; count pulses from its first row"
+            )
+        if len(np.unique(kind)) < _FEWEST_PULSES:
+            raise ValueError(
+                f"too few pulses to tell artifact from signal; give {_FEWEST_PULSES} or more a kind"
+            )
+    return [np.unique(kind).astype(np.intp) for kind in kinds]
+
+
+def _latest_clean_rows(kinds: list[NDArray[np.intp]], length: int) -> list[NDArray[np.intp]]:
+    """For each pulse, the last row before it that no artifact covers; -1 if there is none."""
+    if not kinds:
+        return []
+    onsets = np.unique(np.concatenate(kinds))
+    firsts = onsets[np.diff(onsets, prepend=onsets[0] - length - 1) > length]
+    return [firsts[np.searchsorted(firsts, kind, "right") - 1] - 1 for kind in kinds]
+
+
+def _levels(trace: NDArray[np.float32], rows: NDArray[np.intp]) -> NDArray[np.float32]:
+    """The signal at these rows. Where that is missing, the nearest pulses' stands in."""
+    known = (rows >= 0) & np.isfinite(trace[rows])
+    if not known.any():
+        return np.zeros(len(rows), np.float32)
+    places = np.arange(len(rows))
+    return np.interp(places, places[known], trace[rows[known]]).astype(np.float32)
+
+
+def _templates(epochs: NDArray[np.float32], neighbours: int) -> NDArray[np.float32]:
+    """One for each row. A few consecutive pulses share theirs, which saves most of the work."""
+    templates = np.empty_like(epochs)
+    step = max(1, neighbours // _TEMPLATES_A_WINDOW)
+    for first in range(0, len(epochs), step):
+        start = max(0, min(first + (step - neighbours) // 2, len(epochs) - neighbours))
+        templates[first : first + step] = _robust_mean(epochs[start : start + neighbours])
+    return templates
+
+
+def _robust_mean(epochs: NDArray[np.float32]) -> NDArray[np.float32]:
+    """The mean averages a tone out where the median would not; the median finds the outliers."""
+    deviations = np.abs(epochs - _median(epochs))
+    inliers = deviations <= _INLIER_DEVIATIONS * _median(deviations)
+    total = np.where(inliers, epochs, 0).sum(axis=0, dtype=np.float64)
+    return np.asarray(total / np.maximum(inliers.sum(axis=0), 1), np.float32)
+
+
+def _median(values: NDArray[np.float32]) -> NDArray[np.float32]:
+    """Of each column's numbers. NaNs sort last; `nanmedian` is slow, and warns of empty columns."""
+    ordered, counts = np.sort(values, axis=0), (~np.isnan(values)).sum(axis=0)
+    columns = np.arange(values.shape[1])
+    return np.asarray((ordered[(counts - 1) // 2, columns] + ordered[counts // 2, columns]) / 2)

@@ -1,0 +1,66 @@
+"""bbci64's frames: a header about the stimulators, and one sample of each enabled channel.
+
+Byte 0 has a flag a stimulator for a pulse that begins (high half) and for the compliance limit
+(low half), bytes 1-3 count pulses, and byte 4 checks the frame. Then each channel has 10 bits of
+the tracking loop's DAC code and 8 of the ADC's, both in two's complement.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from neurorelay_protocol.messages import LineCode
+
+from .._pulses import PulseFlags
+from ..base import Capture
+from ._converter import ADC_BITS, COUNTS_A_STEP, DAC_BITS, LEVELS
+
+PULSE_COUNT_BITS = 24
+_HEADER_BYTES = 5
+_SAMPLE_BITS = DAC_BITS + ADC_BITS
+_BYTE_SUM = 0x5A  # neither a wire stuck low nor one stuck high gives it, at any frame length
+_BATCH_FRAMES = 1024  # stays in the cache
+_ADC_COUNTS = np.roll(LEVELS, len(LEVELS) // 2)  # by the code's bits
+
+
+def capture(channels: int, rate_hz: int) -> Capture:
+    frame_bits = 8 * (_HEADER_BYTES + -(-_SAMPLE_BITS * channels // 8))
+    return Capture(LineCode.CLOCKED, frame_bits * rate_hz, frame_bits)
+
+
+def encode(dac: NDArray[np.int32], adc: NDArray[np.int32], flags: PulseFlags) -> NDArray[np.uint8]:
+    """Codes as (frames, channels), to the bits on the wire."""
+    words = (dac << ADC_BITS | adc & 0xFF).astype(">i4", order="C")
+    bits = np.unpackbits(words.view(np.uint8)).reshape(*words.shape, 32)[:, :, -_SAMPLE_BITS:]
+    body = np.packbits(bits.reshape(len(words), -1), axis=1)
+    header = np.zeros((len(words), _HEADER_BYTES), np.uint8)
+    header[:, :4] = flags.count.astype(">u4")[:, None].view(np.uint8)
+    header[:, 0] = flags.began << 4 | flags.limited
+    frames = np.hstack([header, body])
+    frames[:, 4] = _BYTE_SUM - frames.sum(axis=1, dtype=np.uint8)
+    return np.unpackbits(frames, axis=1)
+
+
+def intact(frames: NDArray[np.uint8]) -> NDArray[np.bool_]:
+    return np.asarray(frames.sum(axis=1, dtype=np.uint8) == _BYTE_SUM)
+
+
+def pulse_flags(frames: NDArray[np.uint8]) -> PulseFlags:
+    words = np.ascontiguousarray(frames[:, :4]).view(">u4")[:, 0]
+    return PulseFlags(frames[:, 0] >> 4, frames[:, 0] & 0xF, words & (1 << PULSE_COUNT_BITS) - 1)
+
+
+def decode(frames: NDArray[np.uint8], channels: int) -> NDArray[np.int16]:
+    """The DAC's share and the ADC's, put together."""
+    starts = _SAMPLE_BITS * np.arange(channels)
+    at, skipped = _HEADER_BYTES + (starts >> 3), (starts & 7).astype(np.int32)
+    out = np.empty((len(frames), channels), np.int16)
+    for first in range(0, len(frames), _BATCH_FRAMES):
+        batch = np.ascontiguousarray(frames[first : first + _BATCH_FRAMES])
+        # A sample lies within three bytes, so a word is loaded from the byte before them.
+        shape, strides = (len(batch), batch.shape[1] - 3), (batch.shape[1], 1)
+        words = np.ndarray(shape, ">i4", batch.data, strides=strides)[:, at - 1].astype(np.int32)
+        words <<= 8 + skipped
+        words >>= 32 - _SAMPLE_BITS
+        counts = (words >> ADC_BITS) * COUNTS_A_STEP + _ADC_COUNTS.take(words & 0xFF)
+        out[first : first + _BATCH_FRAMES] = counts.clip(-0x8000, 0x7FFF, out=counts)
+    return out
