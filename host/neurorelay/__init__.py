@@ -22,9 +22,11 @@ if TYPE_CHECKING:
     from ._detectors.training import train_seizures
     from ._limits import Limits, Train, TriggerLimits
     from ._live import Chunk
+    from ._loop.rule import Rule
     from ._offload import offload
     from ._recorder import Progress
     from ._training import train_waveform
+    from .chips._calibration import Calibration
     from .chips._spikes import Spikes
     from .recording import Event, Gap, Recording, Times
     from .recording.windows import Measurements
@@ -33,6 +35,7 @@ __all__ = [
     "Board",
     "BoardError",
     "BoardTimeoutError",
+    "Calibration",
     "Chunk",
     "Event",
     "Gap",
@@ -44,6 +47,7 @@ __all__ = [
     "Progress",
     "Recording",
     "RecordingError",
+    "Rule",
     "SettingError",
     "Spikes",
     "Times",
@@ -62,7 +66,9 @@ __all__ = [
 # Loaded on first use, so that `neurorelay --help` does not wait for NumPy.
 _LAZY = {
     "Board": "_board",
+    "Calibration": "chips._calibration",
     "Chunk": "_live",
+    "Rule": "_loop.rule",
     "Limits": "_limits",
     "Train": "_limits",
     "TriggerLimits": "_limits",

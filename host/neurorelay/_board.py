@@ -4,7 +4,7 @@ import contextlib
 import os
 import threading
 import weakref
-from collections.abc import Callable, Generator, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, Self
 
@@ -13,6 +13,7 @@ import numpy as np
 from neurorelay_protocol.messages import VERSION, State, Stream
 
 from ._acquisition import Acquisition
+from ._calibrate import calibrate
 from ._card import CardLog, set_autostart, warn_of_what_is_left
 from ._connection import Connection
 from ._detectors.live import LiveDetection
@@ -21,6 +22,8 @@ from ._device import Device
 from ._errors import BoardError, SettingError
 from ._limits import Limits, Train, TriggerLimits
 from ._live import Chunk, Chunker
+from ._loop.loop import ClosedLoop
+from ._loop.rule import Rule, rules_from
 from ._marks import Marks
 from ._preview import choose, live_samples, previewing
 from ._recorder import Progress, Recorder
@@ -30,6 +33,8 @@ from ._runs import RunStart
 from ._safety import Safety
 from ._session import reset_cause
 from ._units import Duration, seconds
+from .chips._calibration import Calibration
+from .chips.base import RegisterPort
 from .chips.trained import Trained
 from .recording import Event, LogWriter, Recording, check_new
 from .recording.preview_coding import Shape
@@ -93,6 +98,13 @@ class Board:
     def registers(self) -> Registers:
         return Registers(self._connection, self._require_idle)
 
+    @property
+    def feature_units(self) -> tuple[Any, ...]:
+        """The chip's own units for band power, PLV and PAC. Use them from any one thread."""
+        connection, write = self._connection, self.registers.__setitem__
+        port = RegisterPort(connection.read_registers, write, lambda: connection.chip.channels)
+        return connection.chip.feature_units(port)
+
     def status(self) -> dict[str, Any]:
         """Who the board is, its state, and its counters for the present or last run."""
         session = self._connection.session
@@ -120,6 +132,20 @@ class Board:
         connection.raw_registers.clear()
         connection.set_up()
 
+    def calibrate(
+        self,
+        band_hz: tuple[float, float] = (200, 7000),
+        *,
+        peak_uv: float | None = None,
+        listen: Duration = "1s",
+    ) -> Calibration:
+        """Tune each channel's corners to a band with the chip's own tones, and keep the result.
+
+        The gain is the greatest at which `peak_uv` does not clip; left out, that is measured on
+        the electrodes for `listen`.
+        """
+        return calibrate(self, band_hz, peak_uv, listen)
+
     def stream(
         self, duration: Duration | None = None, *, preview: Mapping[str, object] | None = None
     ) -> Generator[Chunk, None, None]:
@@ -144,19 +170,22 @@ class Board:
         progress: Callable[[Progress], None] | None = None,
         preview: Mapping[str, object] | None = None,
         on_detection: Callable[[Event], None] | None = None,
+        rules: Iterable[Rule] | Rule = (),
     ) -> Recording:
         """Record into a new folder until the duration is over or `stop` is called.
 
         With `card`, the board logs to its SD card as well. `preview` may hold `channels` and
         `decimate`, for what is sent live. With `resume`, a recording that is already in the folder
         and was cut short goes on. With a seizure detector as the model, another thread calls
-        `on_detection` as a seizure begins, and again when it is over.
+        `on_detection` as a seizure begins, and again when it is over. `rules` run as a closed
+        loop, with those of `config`, whose limits then arm the outputs that they need.
         """
         chip = self._connection.chip
         detection = LiveDetection(chip, on_detection) if has_detector(chip) else None
         acquisition = self._acquisition(duration)
         shape = self._preview(preview, may_be_partial=card)
         stored = _stored_config(config)
+        loop = self._closed_loop(rules, config, previews=bool(shape))
         if resume and has_recording(Path(path)):
             earlier = Recording(path)
             first = check_resumable(earlier, self._connection, acquisition.sample_limit)
@@ -167,14 +196,15 @@ class Board:
             check_new(path)
         log = CardLog(self._connection, stored, acquisition.sample_limit)
         logging = log if card else contextlib.nullcontext()
-        with self._working(), previewing(self._connection, shape), logging:
+        looping = loop.prepared(acquisition.sample_limit) if loop else contextlib.nullcontext()
+        with self._working(), previewing(self._connection, shape), looping, logging:
             writer = (
                 resumed_writer(acquisition, earlier, self._connection)
                 if earlier
                 else LogWriter(path)
             )
             recorder = Recorder(self._connection, acquisition, writer, stored, progress)
-            recorder.run(self._device, self._marks, detection)
+            recorder.run(self._device, self._marks, detection, loop)
         recording = Recording(path)
         if card:
             warn_of_what_is_left(recording, acquisition.board_has_ended)
@@ -243,6 +273,21 @@ class Board:
             raise SettingError(f"a duration of {duration} holds no sample; give a longer one")
         self._latest = Acquisition(self._connection, limit, self._should_stop, backfills)
         return self._latest
+
+    def _closed_loop(
+        self, given: Iterable[Rule] | Rule, path: PathLike | None, previews: bool
+    ) -> ClosedLoop | None:
+        rules, config = list(given) if isinstance(given, Iterable) else [given], None
+        if path is not None:
+            from .recording.config import load_config
+
+            config = load_config(path)
+            rules = rules_from(config.rules, str(path)) + rules
+        if rules and previews:
+            raise SettingError("rules need the whole stream, not a preview; record over USB")
+        if not rules:
+            return None
+        return ClosedLoop(self._connection, self._safety, rules, config, self._stopping.is_set)
 
     def _should_stop(self) -> bool:
         return self._stopping.is_set() and not self._marks.due  # a last mark goes to the card too

@@ -79,3 +79,19 @@ def joined(pieces: Sequence[Spikes]) -> Spikes:
     }
     overflowed = sum(piece.overflowed for piece in pieces)
     return replace(pieces[0], features=features, overflowed=overflowed, **arrays)
+
+
+def draw(spikes: Spikes, channel_ids: Sequence[int], out: NDArray[np.float32]) -> None:
+    """The waveforms on zero, into (samples from 0, these channels in rising order)."""
+    out[:] = 0
+    if not len(spikes):
+        return
+    ends = spikes.corners_s[:, [0, -1]] * spikes.rate_hz
+    steps = np.arange(np.floor(ends.min()) - 1, np.ceil(ends.max()) + 2, dtype=np.int64)
+    # From each spike's own sample, so that a long recording's times add no rounding.
+    late = np.round(spikes.times_s * spikes.rate_hz - spikes.samples, 6)
+    uv = spikes._at((steps - late[:, None]) / spikes.rate_hz)
+    samples = spikes.samples[:, None] + steps
+    rows, points = np.nonzero((samples >= 0) & (samples < len(out)) & (uv != 0))
+    columns = np.searchsorted(channel_ids, spikes.channel_ids[rows])
+    np.add.at(out, (samples[rows, points], columns), uv[rows, points])

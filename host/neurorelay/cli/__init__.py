@@ -10,6 +10,7 @@ import typer
 from .._errors import NeurorelayError, NeurorelayWarning
 from .._version import __version__
 from . import boards, capture, card, files, offload, pairing, trace, train
+from ._calibrate import calibrate
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 for command in (capture.record, capture.emulate, files.info, files.verify, files.export):
@@ -20,6 +21,7 @@ app.command()(card.autostart)
 app.command("list")(boards.list_)
 app.command()(boards.flash)
 app.command()(pairing.pair)
+app.command()(calibrate)
 app.command()(trace.trace)
 app.add_typer(train.app, name="train")
 

@@ -1,0 +1,42 @@
+"""`Board.calibrate`: lends a chip's own procedure the board's stream."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ._errors import SettingError
+from ._units import Duration, seconds
+from .chips._calibration import Calibration, Goal
+
+if TYPE_CHECKING:
+    from ._board import Board
+
+
+def calibrate(
+    board: "Board", band_hz: Sequence[float], peak_uv: float | None, listen: Duration
+) -> Calibration:
+    if len(band_hz) != 2 or not 0 < band_hz[0] < band_hz[1] < math.inf:
+        raise SettingError(f"{band_hz} is no band; give two corners in hertz, the lower first")
+    if peak_uv is not None and not 0 < peak_uv < math.inf:
+        raise SettingError(f"a peak of {peak_uv} µV cannot set a gain; give a number above 0")
+    goal = Goal((float(band_hz[0]), float(band_hz[1])), peak_uv, seconds(listen, "listen"))
+    board._require_idle()
+    connection, chip = board._connection, board._connection.chip
+
+    def measure(settings: Mapping[str, object], duration_s: float) -> NDArray[np.float32]:
+        connection.chip = tried = chip.changed(settings)  # a stream sets the chip up itself
+        uv = np.full((round(duration_s * tried.rate_hz), len(tried.channels)), np.nan, np.float32)
+        for chunk in board.stream(duration_s):
+            uv[chunk.start : chunk.start + len(chunk.samples_uv)] = chunk.samples_uv
+        return uv
+
+    connection.raw_registers.clear()
+    try:
+        found = chip.calibrate(measure, goal)
+    finally:
+        connection.chip = chip
+    board.configure(**found.settings)
+    return found
