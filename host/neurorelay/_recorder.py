@@ -11,6 +11,7 @@ from ._connection import Connection
 from ._detectors.live import LiveDetection
 from ._device import Device, LowBatteryError
 from ._errors import BoardError, RecordingError
+from ._loop.loop import ClosedLoop
 from ._marks import Marks
 from ._runs import RunStart
 from ._session import reset_cause
@@ -54,12 +55,14 @@ class Recorder:
         self._reported = (time.monotonic(), 0)
         writer.chip = connection.chip
 
-    def run(self, device: Device, marks: Marks, detection: LiveDetection | None) -> None:
+    def run(
+        self, device: Device, marks: Marks, detection: LiveDetection | None, loop: ClosedLoop | None
+    ) -> None:
         """However it ends, the recording is closed with all that had arrived."""
         acquisition = self._acquisition
         reason = "error"
         try:
-            self._write_all(marks, detection)
+            self._write_all(marks, detection, loop)
             reason = "duration" if acquisition.frames == acquisition.frame_limit else "stopped"
             if acquisition.abandoned or (reason == "stopped" and not acquisition.board_has_ended):
                 reason = "board lost"
@@ -85,17 +88,22 @@ class Recorder:
         if not self._writer.descriptions:
             raise BoardError("stopped before the first sample came, so nothing was recorded")
 
-    def _write_all(self, marks: Marks, detection: LiveDetection | None) -> None:
+    def _write_all(
+        self, marks: Marks, detection: LiveDetection | None, loop: ClosedLoop | None
+    ) -> None:
         acquisition = self._acquisition
         detecting = detection and detection.running(acquisition.runs, self._writer)
         with (
             detecting or contextlib.nullcontext(),
             marks.kept(acquisition.runs, self._writer.append),
+            loop.running(acquisition.runs, self._writer) if loop else contextlib.nullcontext(),
             contextlib.closing(acquisition.run()) as items,
         ):
             for item in items:
                 if detection and item is None:
                     detection.keep()
+                if loop and item is None:
+                    loop.keep()
                 if isinstance(item, RunStart):
                     self._writer.describe(self._description(item))
                 elif item:

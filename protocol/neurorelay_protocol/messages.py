@@ -98,6 +98,7 @@ class ErrorCode(IntEnum):
     READ_BACK = 6
     CARD = 7
     UNSAFE = 8
+    LATE = 9
 
 
 class PreviewCoding(IntEnum):
@@ -267,6 +268,20 @@ _MESSAGES = (
         Struct(_REQUEST, _BOOT),
         "Sends the present run's blocks on this link from now on, if it does not have them "
         "already. `start` implies it. Answered by `done`.",
+    ),
+    Message(
+        0x16,
+        "act_by",
+        Struct(
+            _REQUEST,
+            _BOOT,
+            "deadline_us" / Int64ul * "on the board's clock",
+            "kind" / Int8ul * "of `trigger` or `stimulate`",
+            "arguments" / GreedyBytes * "that command's fields, after its `boot`",
+        ),
+        "For a [closed loop](closed-loop.md): `LATE` once the deadline has passed, and otherwise "
+        "that command, with all its checks. Answered by `done`.",
+        "deadline",
     ),
     Message(
         0x18,

@@ -263,6 +263,8 @@ class Config(_Table):
     stimulation: Stimulation | None = None
     trigger: Trigger | None = None
     """Limits. They arm nothing by themselves: `limits()` gives what `Board.arm` takes."""
+    rules: list[dict[str, Any]] = []
+    """The closed loop's, which are checked as a recording starts."""
 
     @field_validator("duration", mode="before")
     @classmethod

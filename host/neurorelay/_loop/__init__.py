@@ -1,0 +1,1 @@
+"""The closed loop: rules that watch the live samples, and stimulate."""

@@ -1,0 +1,92 @@
+"""The board's side of a closed loop: arming, and stimuli that it gives by a deadline or never."""
+
+import contextlib
+import math
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+from neurorelay_protocol.messages import BY_NAME, ErrorCode
+
+from .._connection import Connection
+from .._errors import BoardError, SettingError
+from .._limits import Limits, TriggerLimits
+from .._runs import Run
+from .._safety import Safety
+from .._session import Refusal
+from .rule import Rule
+
+if TYPE_CHECKING:
+    from ..recording.config import Config
+
+_PATIENCE_S = 2.0
+
+
+class Outputs:
+    def __init__(self, connection: Connection, safety: Safety) -> None:
+        self._connection, self._safety = connection, safety
+
+    @contextlib.contextmanager
+    def armed(self, rules: Sequence[Rule], config: "Config | None") -> Iterator[None]:
+        """Once, with the file's limits. An output for which it has none must be armed already."""
+        needed = sorted({_output(rule) for rule in rules if not rule.sham})
+        tables = {output: getattr(config, output, None) for output in needed}
+        for output, table in tables.items():
+            if not table and output not in self._safety.status()["armed"]:
+                kind = (Limits if output == "stimulation" else TriggerLimits).__name__
+                raise SettingError(
+                    f"a rule needs the {output} armed; put its limits under [{output}] in the "
+                    f"configuration, call `arm` with {kind}, or make the rule a sham"
+                )
+        limits = [table.limits() for table in tables.values() if table]
+        try:
+            if needed:
+                self._load_firmware()
+            for each in limits:
+                self._safety.arm(each)
+            yield
+        finally:
+            if limits:
+                self._safety.close()
+
+    def give(self, rule: Rule, run: Run, deadline_us: int) -> tuple[str, str | None]:
+        """The outcome, and its reason."""
+        session = self._connection.session
+        if session.hello.boot != run.hello.boot:
+            return "stale", None
+        if not rule.train:
+            name, fields = "trigger", dict[str, Any](width_us=rule._width_us)
+        elif limits := self._safety._limits:
+            name, fields = "stimulate", {"trains": [rule.train._fields(limits)]}
+        else:
+            return "refused", "stimulation is not armed"
+        body = BY_NAME[name].body.build({"request": 0, "boot": 0, **fields})
+        command = {"deadline_us": deadline_us, "kind": BY_NAME[name].kind, "arguments": body[8:]}
+        try:
+            session.act("act_by", patience_s=_PATIENCE_S, **command)
+        except Refusal as refusal:
+            is_late = refusal.reply.code == ErrorCode.LATE
+            return ("stale", None) if is_late else ("refused", refusal.reply.detail)
+        except BoardError as error:  # it may have acted, and the answer been lost
+            return "unconfirmed", str(error).partition(";")[0]
+        return "fired", None
+
+    def _load_firmware(self) -> None:
+        """With a deadline that has passed. Loading would make the first stimulus late."""
+        try:
+            self._connection.session.act("act_by", deadline_us=0, kind=0, arguments=b"")
+        except Refusal as refusal:
+            if refusal.reply.code != ErrorCode.LATE:
+                raise BoardError("this firmware runs no rules; use `neurorelay flash`") from None
+
+
+def stimulus_s(rule: Rule, rate_hz: float) -> float:
+    """From the command to the stimulus's end. A train's pulses start on samples."""
+    train = rule.train
+    if not train:
+        return rule._width_us / 1e6
+    period = math.ceil(rate_hz / train.rate_hz) if train.rate_hz else 0
+    return (2 + (train.pulses - 1) * period) / rate_hz + (train.delay_us + train._length_us) / 1e6
+
+
+def _output(rule: Rule) -> str:
+    return "stimulation" if rule.train else "trigger"
