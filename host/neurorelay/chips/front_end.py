@@ -1,11 +1,15 @@
 """An emulated amplifier and converter: filters, noise, mismatch, clipping, quantisation."""
 
 import importlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ._flaws import Bench, Flaws, Stages
+
+_HIGHEST_CORNER = 0.45  # of the rate: a sampled model has no filter above that
 _GAIN_MISMATCH = 0.005
 _OFFSET_COUNTS = 0.5
 
@@ -19,6 +23,7 @@ class Design:
     lowpass_hz: float
     thermal_uv_rms: float
     flicker_uv_rms: float = 0.0
+    flaws: Flaws = field(default_factory=Flaws)
 
 
 def quantise(counts: NDArray[np.floating], bits: int) -> NDArray[np.int16]:
@@ -35,15 +40,27 @@ def load_filters() -> None:
 class FrontEnd:
     """Gives the same counts however its input is cut into pieces."""
 
-    def __init__(self, design: Design, channels: int, ideal: bool, seed: int) -> None:
+    def __init__(
+        self, design: Design, channels: int, ideal: bool, seed: int, bench: Bench | None = None
+    ) -> None:
         self.design = design
-        self._analogue = None if ideal else _Analogue(design, channels, seed)
+        self._channels, self._seed, self._bench = channels, seed, bench or Bench()
+        self._analogue = None if ideal else _Analogue(design, channels, seed, self._bench)
+        self._stages: Stages | None = None
 
     def convert(self, input_uv: NDArray[np.float32]) -> NDArray[np.int16]:
-        seen_uv = input_uv.astype(np.float64)
-        if self._analogue:
-            seen_uv = self._analogue.apply(seen_uv)
-        return quantise(seen_uv / self.design.uv_per_count, self.design.bits)
+        return quantise(self.counts(input_uv), self.design.bits)
+
+    def counts(self, input_uv: NDArray[np.floating]) -> NDArray[np.float64]:
+        """As `convert`, for a chip that rounds and clips in its own way."""
+        seen_uv, bench = input_uv.astype(np.float64), self._bench
+        if not self._analogue:
+            return seen_uv / self.design.uv_per_count
+        if not (bench.stimulus or bench.defects):
+            return self._analogue.apply(seen_uv) / self.design.uv_per_count
+        if not self._stages or self._stages.stimulus is not bench.stimulus:
+            self._stages = Stages(self.design, self._channels, self._seed, bench)
+        return self._stages.after(self._analogue.apply(self._stages.before(seen_uv)))
 
 
 class _Filter:
@@ -62,21 +79,41 @@ class _Filter:
         return np.asarray(y)
 
 
-class _Analogue:
-    def __init__(self, design: Design, channels: int, seed: int) -> None:
-        from scipy import signal
+class _Bank:
+    """A band filter for each group of channels that share their corners."""
 
+    def __init__(self, rate_hz: float, corners_hz: list[tuple[float, float]]) -> None:
+        self._filters = [
+            (_Filter(_band_sections(rate_hz, *pair)), np.equal(corners_hz, pair).all(axis=1))
+            for pair in set(corners_hz)
+        ]
+
+    def apply(self, x: NDArray[np.float64], settled_on: NDArray[np.float64]) -> NDArray:
+        if len(self._filters) == 1:
+            return self._filters[0][0].apply(x, settled_on)
+        y = np.empty_like(x)
+        for band, columns in self._filters:
+            y[:, columns] = band.apply(x[:, columns], settled_on[columns])
+        return y
+
+
+class _Analogue:
+    def __init__(self, design: Design, channels: int, seed: int, bench: Bench) -> None:
         mismatch, self._thermal, self._flicker = np.random.default_rng(seed).spawn(3)
         self._gain = 1 + _GAIN_MISMATCH * mismatch.standard_normal(channels)
         self._offset_uv = _OFFSET_COUNTS * design.uv_per_count * mismatch.standard_normal(channels)
-        highpass = signal.butter(1, design.highpass_hz, "high", fs=design.rate_hz, output="sos")
-        lowpass = signal.butter(2, design.lowpass_hz, fs=design.rate_hz, output="sos")
-        self._band = _Filter(np.vstack([highpass, lowpass]))
-        self._pink = _Filter(_pink_sections(design.rate_hz))
+        rate_hz, corners_hz = design.rate_hz, _corners_hz(design, channels, bench)
+        self._band = _Bank(rate_hz, corners_hz)
+        self._pink = _Filter(_pink_sections(rate_hz))
         # The noise figures hold after the band filter, where they can be measured.
-        both = np.vstack([self._pink.sections, self._band.sections])
-        self._thermal_uv = design.thermal_uv_rms / _noise_gain(self._band.sections, design.rate_hz)
-        self._flicker_uv = design.flicker_uv_rms / _noise_gain(both, design.rate_hz)
+        band = rate_hz, design.highpass_hz, design.lowpass_hz
+        self._flicker_uv = design.flicker_uv_rms and design.flicker_uv_rms / _gain_of(*band, True)
+        self._thermal_uv = np.full(channels, design.thermal_uv_rms / _gain_of(*band))
+        planted_uv = bench.planted("noisy", np.nan, channels)
+        for channel in np.flatnonzero(~np.isnan(planted_uv)):
+            self._thermal_uv[channel] = planted_uv[channel] / _gain_of(
+                rate_hz, *corners_hz[channel]
+            )
 
     def apply(self, input_uv: NDArray[np.float64]) -> NDArray[np.float64]:
         noisy_uv = input_uv + self._thermal_uv * self._thermal.standard_normal(input_uv.shape)
@@ -85,6 +122,32 @@ class _Analogue:
             noisy_uv += self._flicker_uv * self._pink.apply(white, 0.0)
         # The chip was powered long before: an electrode's offset has settled out.
         return self._band.apply(noisy_uv, input_uv[0]) * self._gain + self._offset_uv
+
+
+def _corners_hz(design: Design, channels: int, bench: Bench) -> list[tuple[float, float]]:
+    def each(kind: str, healthy_hz: float) -> list[float]:
+        highest_hz = max(healthy_hz, _HIGHEST_CORNER * design.rate_hz)
+        return list(np.minimum(bench.planted(kind, healthy_hz, channels), highest_hz).tolist())
+
+    highpass_hz, lowpass_hz = (
+        each("highpass", design.highpass_hz),
+        each("lowpass", design.lowpass_hz),
+    )
+    return list(zip(highpass_hz, lowpass_hz, strict=True))
+
+
+def _band_sections(rate_hz: float, highpass_hz: float, lowpass_hz: float) -> NDArray[np.float64]:
+    from scipy import signal
+
+    highpass = signal.butter(1, highpass_hz, "high", fs=rate_hz, output="sos")
+    return np.vstack([highpass, signal.butter(2, lowpass_hz, fs=rate_hz, output="sos")])
+
+
+@lru_cache(maxsize=64)  # every capture starts a front end afresh
+def _gain_of(rate_hz: float, highpass_hz: float, lowpass_hz: float, pink: bool = False) -> float:
+    """The rms that white noise of rms 1 has after the band filter."""
+    band = _band_sections(rate_hz, highpass_hz, lowpass_hz)
+    return _noise_gain(np.vstack([_pink_sections(rate_hz), band]) if pink else band, rate_hz)
 
 
 def _pink_sections(rate_hz: float) -> NDArray[np.float64]:

@@ -23,8 +23,6 @@ class Conditions:
     """The electrodes' signal, for a rate in hertz and a number of channels."""
     ideal: bool = False
     seed: int = 0
-    bench: Bench | None = None
-    """For its `FrontEnd`: planted defects, and what a signal source applies."""
     tissue: Mapping[str, object] = field(default_factory=dict)
     """Values for keys of the chip's `tissue_table`."""
 
@@ -56,6 +54,8 @@ class StimulatorBank(ABC):
     @abstractmethod
     def run_unrecorded(self, until_s: float) -> None:
         """Let time pass in which the chip is asked for no frames."""
+    bench: Bench | None = None
+    """For its `FrontEnd`: planted defects, and what a signal source applies."""
 
 
 class ChipModel(ABC):

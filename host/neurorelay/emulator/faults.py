@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 from .._errors import SettingError
 from .._units import seconds
+from ..chips import _defects
 from ..chips.settings import suggest
 
 # Each kind's own keys and their defaults.
@@ -53,8 +54,12 @@ class Fault:
 def parse_fault(spec: str) -> Fault:
     head, *pairs = (part.strip() for part in spec.lower().split(","))
     kind, _, at = head.partition("@")
+    if _defects.is_defect(spec):
+        _defects.parse_defect(spec)
+        return Fault("defect", math.inf)  # the front end has it throughout, so it is never due
     if kind not in _KINDS:
-        raise SettingError(f"there is no fault '{kind}'; {suggest(kind, _KINDS)}")
+        known = [*_KINDS, *_defects.KINDS]
+        raise SettingError(f"there is no fault '{kind}'; {suggest(kind, known)}")
     values = _KINDS[kind] | {"every": ""}
     example = "".join(f",{key}={default}" for key, default in _KINDS[kind].items())
     remedy = f"write it like {kind}@2s or {kind}@2s{example},every=5s"

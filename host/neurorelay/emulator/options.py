@@ -7,6 +7,7 @@ from typing import Any
 
 from .._errors import SettingError
 from ..chips import chip_type
+from ..chips._defects import check_defects
 from ..chips.settings import resolve
 from .faults import CARD_KINDS, parse_fault
 
@@ -87,6 +88,7 @@ class Options:
         object.__setattr__(self, "tissue", {key: tissue[key] for key in self.tissue})
         _ = self.speed_factor
         kinds = {parse_fault(spec).kind for spec in self.faults}
+        check_defects(self.faults, chip_type(self.chip), self.ideal)
         if self.board not in (PLAIN, *IMAGES):
             raise SettingError(
                 f"there is no emulated board '{self.board}'; "

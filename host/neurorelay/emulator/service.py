@@ -7,8 +7,10 @@ from collections.abc import Callable
 from typing import Protocol
 
 from ..links.keys import EMULATED
+from . import generator_port
 from .board import EmulatedBoard
 from .clock import HostTime
+from .faults import Fault
 from .options import IMAGES, PLAIN, Options
 from .port import listen
 from .world import World
@@ -48,6 +50,7 @@ class Emulator:
             self.address += f"?clock={listener.getsockname()[1]}"
             threading.Thread(target=self._accept, args=(listener,), daemon=True).start()
         self.usb_address = self.address
+        generator_port.serve(self.address, self._world.generator.apply)
         if radio := self._world.radio:
             clock = self.address.partition("?")[2]
             self.address = f"ble:{EMULATED.name}#?radio={radio.port}&{clock}"
@@ -55,6 +58,13 @@ class Emulator:
     @property
     def notes(self) -> list[str]:
         return self._world.notes
+
+    def obey(self, faults: list[str] | None = None, power_cut_s: float = 0.0) -> None:
+        """An order from the program that launched it, on any thread."""
+        if faults is not None:
+            self._world.set_faults(faults)
+        if power_cut_s:
+            self._world.ordered.append(Fault("reset", 0.0, power_cut_s))
 
     def run(self, should_stop: Callable[[], bool]) -> None:
         try:

@@ -41,11 +41,11 @@ class World:
     def __init__(self, options: Options, port: int = 0) -> None:
         self.notes: list[str] = []
         """What the user should be told about this emulator."""
-        electrodes = self._electrodes(options)
         generator = self.generator = Generator(options, self._electrodes(options))
-        conditions = Conditions(electrodes, options.ideal, options.seed, options.tissue)
+        conditions = Conditions(
+            generator.source, options.ideal, options.seed, options.tissue, bench=generator.bench
+        )
         self.chip = chip_type(options.chip).emulator(conditions)
-        generator.check_defects(self.chip.has_front_end)
         if not options.ideal and self.chip.has_front_end:
             load_filters()
         self.clock = WorldClock(options.speed_factor)
@@ -83,6 +83,7 @@ class World:
 
     def set_faults(self, specs: list[str]) -> None:
         self._faults = [parse_fault(spec) for spec in specs]
+        self.generator.plant(specs)
 
     def begin_recording(self, now_s: float) -> None:
         """The signal and the faults start now, unless this capture resumes one that was cut."""

@@ -6,6 +6,9 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Literal
 
+import numpy as np
+from numpy.typing import NDArray
+
 from neurorelay._errors import SettingError
 
 _SHAPES = ("ground", "sine", "pulse", "file")
@@ -51,6 +54,8 @@ class Stimulus:
             raise SettingError("a pulse needs a width shorter than its period; give width_s")
         if (self.shape == "file") != (self.file is not None):
             raise SettingError("the shape 'file' and a file go together; give both or neither")
+        if self.file is not None and self.into != "inputs":
+            raise SettingError("a file plays only into the inputs; leave out `into`")
         if self.file is not None:
             object.__setattr__(self, "file", os.path.abspath(self.file))
         if self.channels is not None:
@@ -60,11 +65,13 @@ class Stimulus:
         """In the words of an instruction to an operator."""
         if self.shape == "ground":
             return "every input grounded, with the generator off"
+        rate = f" at {self.file_rate_hz:g} S/s" if self.file_rate_hz else ""
+        scale = f", {self.file_scale_uv:g} µV a unit" if self.file_scale_uv else ""
         waveform = {
             "sine": f"a {self.frequency_hz:.5g} Hz sine of {_volts(2 * self.peak_uv)} peak to peak",
             "pulse": f"a pulse from 0 to {_volts(self.peak_uv)}, {self.width_s * 1e3:.4g} ms wide, "
             f"at {self.frequency_hz:.4g} Hz",
-            "file": f"{self.file}, in a loop,",
+            "file": f"{self.file}{rate}{scale}, in a loop,",
         }[self.shape]
         place = {
             "inputs": "on every input, against the reference",
@@ -75,6 +82,14 @@ class Stimulus:
             place = f"on input {', '.join(map(str, self.channels))} alone, with the rest grounded"
         series = f", through {self.series_ohm / 1e6:.4g} MΩ an input" if self.series_ohm else ""
         return f"{waveform} {place}{series}"
+
+
+def waveform_uv(stimulus: Stimulus, rate_hz: float, start: int, count: int) -> NDArray[np.float64]:
+    """A sine rises from zero at sample 0, and a pulse first comes half a period later."""
+    cycles = np.arange(start, start + count) * (stimulus.frequency_hz / rate_hz)
+    if stimulus.shape == "pulse":
+        return stimulus.peak_uv * ((cycles + 0.5) % 1 < stimulus.width_s * stimulus.frequency_hz)
+    return stimulus.peak_uv * (stimulus.shape == "sine") * np.sin(2 * np.pi * cycles)
 
 
 def _volts(uv: float) -> str:

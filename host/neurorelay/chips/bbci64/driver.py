@@ -10,10 +10,11 @@ from ..._errors import SettingError
 from .._pulses import PulseFlags
 from ..base import Capture, CheckedFrames, Chip
 from ..settings import Channels, Choice, Setting, Switch, Whole
+from ..specification import Limit, Specification
 from ..trained import Trained
 from . import _frames, _tissue
 from . import registers as reg
-from ._converter import UV_PER_COUNT
+from ._converter import SATURATION_COUNTS, UV_PER_COUNT
 
 if TYPE_CHECKING:
     from ..model import ChipModel, Conditions
@@ -84,6 +85,18 @@ class Bbci64(Chip):
         channels = ", ".join(map(str, self.settings["canceller_channels"]))
         taps = self.settings["canceller_taps"]
         return f"{band}; artifacts cancelled for {taps} samples from each pulse on {channels}"
+
+    @property
+    def specification(self) -> Specification:
+        """Table I: what one chip measured, so the margin is chosen."""
+        limits = {
+            "enob_bits": Limit("14, over the input DAC's range"),
+            "linear_range_mv_pp": Limit("110, for slow signals"),
+        }
+        if self.settings["rate_hz"] == reg.RATES_HZ[0]:
+            limits["noise_uv_rms"] = Limit("2.9 from 1 Hz to 1 kHz", high=1.2 * 2.9)
+        band_hz = reg.HIGHPASS_HZ, reg.LOWPASS_SHARE * self.rate_hz
+        return Specification(limits, band_hz, full_scale_uv=SATURATION_COUNTS * UV_PER_COUNT)
 
     def register_values(self) -> dict[str, int]:
         settings, enabled = self.settings, sum(1 << channel for channel in self.channels)

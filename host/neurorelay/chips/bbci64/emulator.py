@@ -1,5 +1,6 @@
 """bbci64 as its pins show it: registers, stimulators, the recording chain and the serialiser."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ from numpy.typing import NDArray
 
 from .._pulses import PulseFlags
 from ..base import Capture
-from ..front_end import Design, FrontEnd
+from ..front_end import Design, Flaws, FrontEnd
 from ..model import ChipModel, Conditions
 from . import _frames
 from . import registers as reg
@@ -50,8 +51,11 @@ class _Recorder:
         design = Design(
             self._rate_hz, _INPUT_BITS, UV_PER_COUNT, reg.HIGHPASS_HZ, lowpass_hz, _THERMAL_UV_RMS
         )
+        design = replace(design, flaws=Flaws(thd_db=-np.inf))  # its converter distorts by itself
         self._source = conditions.source(self._rate_hz, width)
-        self._front_end = FrontEnd(design, width, conditions.ideal, conditions.seed)
+        self._front_end = FrontEnd(
+            design, width, conditions.ideal, conditions.seed, conditions.bench
+        )
         self._counts_per_uv = tissue.coupling[:, self._channels] / UV_PER_COUNT
         self._evoked_uv = tissue.evoked_uv(self._rate_hz)
         self._loads_uv, self._limits = _Overlay(reg.STIMULATORS), _Overlay(reg.STIMULATORS)

@@ -11,6 +11,7 @@ from ..._errors import SettingError
 from ...analysis.walsh import WINDOW_SAMPLES
 from ..base import Capture, Chip
 from ..settings import Channels, Choice, Setting, Whole, resolve
+from ..specification import Specification, corner_limits
 from ..trained import WAVEFORM, Trained
 from . import registers as reg
 from .frames import FrameLayout
@@ -101,6 +102,16 @@ class Cht16(Chip):
     def filtering(self) -> str:
         lowpass_hz = reg.LOWPASS_SHARE * self.rate_hz
         return f"AC coupled, {self.settings['highpass_hz']:g} Hz to {lowpass_hz:g} Hz"
+
+    @property
+    def specification(self) -> Specification:
+        """Of its front end, the paper gives the band and no other figure."""
+        band_hz = self.settings["highpass_hz"], reg.LOWPASS_SHARE * self.rate_hz
+        return Specification({"lowpass_hz": corner_limits(*band_hz)["lowpass_hz"]}, band_hz)
+
+    def raw_settings(self, bandwidth_hz: float) -> list[dict[str, object]]:
+        enough_hz = max(bandwidth_hz / reg.LOWPASS_SHARE, reg.MIN_RATE_HZ)
+        return [{"mode": "raw", "rate_hz": round(min(enough_hz, self.rate_hz))}]
 
     def _is_compressed(self, channel: int) -> bool:
         return bool(_MODE.of_channel(self.settings["mode"], channel) == "cht")

@@ -65,7 +65,9 @@ class Cht16Model(ChipModel):
         if rate_hz != self._source_rate_hz:
             self._source, self._source_rate_hz = conditions.source(rate_hz, reg.CHANNELS), rate_hz
         if first_sample == 0 or not self._front_end or self._front_end.design != design:
-            self._front_end = FrontEnd(design, reg.CHANNELS, conditions.ideal, conditions.seed)
+            self._front_end = FrontEnd(
+                design, reg.CHANNELS, conditions.ideal, conditions.seed, conditions.bench
+            )
         return self._front_end.convert(self._source.read(first_sample, samples))
 
 

@@ -12,6 +12,7 @@ from ..._errors import SettingError
 from ...analysis.sensing import expecting_offset, learn_matrix
 from ..base import Capture, CheckedFrames, Chip, SpiStep
 from ..settings import Channels, Choice, Setting, Whole
+from ..specification import Limit, Specification, corner_limits
 from ..trained import WAVEFORM, Trained
 from . import decoder, link, training
 from . import registers as reg
@@ -97,6 +98,38 @@ class Cs16(Chip):
         if "matrix" in self._arrays:
             return self._arrays["matrix"].astype(np.int8)
         return default_matrix(self.settings, window, self._levels)
+
+    @property
+    def specification(self) -> Specification:
+        """Table I. Most of it is what one chip measured, so the margins are chosen."""
+        band_hz = self.settings["highpass_hz"], self.settings["lowpass_hz"]
+        limits = corner_limits(*band_hz) | {
+            "noise_uv_rms": Limit("2.85, amplifier alone", high=1.2 * 2.85),
+            "thd_db": Limit("-63 at 1 mV", high=-60),
+            "cmrr_db": Limit("> 80", low=80),
+            "psrr_db": Limit("> 67", low=67),
+            "dnl_lsb": Limit("0.92", high=1.2 * 0.92),
+            # The amplifier's noise and distortion cannot be taken out of these two.
+            "enob_bits": Limit("9.1, converter alone"),
+            "inl_lsb": Limit("0.85, converter alone"),
+        }
+        return Specification(limits, band_hz)
+
+    def raw_settings(self, bandwidth_hz: float) -> list[dict[str, object]]:
+        rate_hz, lowpass_hz = self.settings["rate_hz"], self.settings["lowpass_hz"]
+        if narrower := [hz for hz in reg.LOWPASS_HZ if bandwidth_hz <= hz < lowpass_hz]:
+            lowpass_hz = min(narrower)
+            rate_hz = min(hz for hz in reg.RATES_HZ if lowpass_hz <= _HIGHEST_LOWPASS * hz)
+        channels, divider = self.channels, reg.CARRIER_HZ // rate_hz
+        most = max(
+            count
+            for count in range(1, len(channels) + 1)
+            if replace(self._format, channels=count, ratio=1).link_divider(divider)
+        )
+        shared = {"ratio": 1, "rate_hz": rate_hz, "lowpass_hz": lowpass_hz}
+        return [
+            shared | {"channels": channels[n : n + most]} for n in range(0, len(channels), most)
+        ]
 
     def register_values(self) -> dict[str, int]:
         settings = self.settings

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..base import Capture
-from ..front_end import Design, FrontEnd
+from ..front_end import Design, Flaws, FrontEnd
 from ..model import ChipModel, Conditions
 from . import link
 from . import registers as reg
@@ -97,8 +97,11 @@ class _Chain:
             highpass_hz=min(chosen["highpass_hz"], _HIGHEST_CORNER * rate_hz),
             lowpass_hz=lowpass_hz,
             thermal_uv_rms=_NOISE_UV_RMS * (lowpass_hz / reg.LOWPASS_HZ[0]) ** 0.5,
+            flaws=Flaws(cmrr_db=86, psrr_db=72, thd_db=-66),  # chosen, within table I
         )
-        self._front_end = FrontEnd(design, reg.CHANNELS, conditions.ideal, conditions.seed)
+        self._front_end = FrontEnd(
+            design, reg.CHANNELS, conditions.ideal, conditions.seed, conditions.bench
+        )
 
     def values(self, first: int, count: int) -> NDArray[np.int32]:
         """(frames, channels, values)."""

@@ -7,10 +7,12 @@ from numpy.typing import NDArray
 
 from neurorelay_protocol.messages import LineCode
 
-from ..base import Capture, Chip, Layout
+from ..base import Capture, Chip, Layout, RegisterPort, SpiStep
 from ..settings import Channels, Choice, Setting, Switch
+from ..specification import Limit, Specification, corner_limits
 from . import decoder
 from . import registers as reg
+from ._feature_units import FeatureUnit
 
 if TYPE_CHECKING:
     from ..model import ChipModel, Conditions
@@ -42,6 +44,19 @@ class Erec64(Chip):
     def filtering(self) -> str:
         return f"AC coupled, {self.settings['highpass_hz']:g} Hz to {reg.LOWPASS_HZ:g} Hz"
 
+    @property
+    def specification(self) -> Specification:
+        """Table 1, which gives limits."""
+        band_hz = self.settings["highpass_hz"], reg.LOWPASS_HZ
+        limits = corner_limits(*band_hz) | {
+            "noise_uv_rms": Limit("< 5", high=5),
+            "cmrr_db": Limit("> 40", low=40),
+            "input_impedance_mohm": Limit("> 100 at 1 Hz", low=100),
+        }
+        if self.settings["gain"] == 1:
+            limits["linear_range_mv_pp"] = Limit("> 3", low=3)
+        return Specification(limits, band_hz, impedance_at_hz=1.0)
+
     def register_values(self) -> dict[str, int]:
         enabled = sum(1 << channel for channel in self.channels)
         control = (
@@ -51,6 +66,13 @@ class Erec64(Chip):
             | reg.HIGHPASS_HZ.index(self.settings["highpass_hz"]) << reg.HIGHPASS_SHIFT
         )
         return {"enable_a": enabled & 0xFFFF_FFFF, "enable_b": enabled >> 32, "control": control}
+
+    def table_steps(self) -> list[SpiStep]:
+        """The feature units stop. Those that this host has set are started again afterwards."""
+        return [SpiStep("feature_select", 0)]
+
+    def feature_units(self, port: RegisterPort) -> tuple[FeatureUnit, ...]:
+        return tuple(FeatureUnit(port, number) for number in range(reg.UNITS))
 
     def settings_from(self, register: str, value: int) -> dict[str, object]:
         if register in ("enable_a", "enable_b"):

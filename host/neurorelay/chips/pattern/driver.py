@@ -73,6 +73,10 @@ class Pattern(Chip):
     def filtering(self) -> str:
         return "none: a digital test signal"
 
+    @property
+    def specification(self) -> None:
+        return None
+
     def register_values(self) -> dict[str, int]:
         settings = self.settings
         control = (
