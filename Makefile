@@ -47,5 +47,5 @@ clean:
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[dev]"
+	bash .ci/install .venv --editable ".[dev]"
 	touch $@
