@@ -1,7 +1,9 @@
 """A serial port, or anything else that pyserial has a URL for."""
 
+import contextlib
 import errno
 import select
+import socket
 import sys
 
 import serial
@@ -30,6 +32,10 @@ class SerialLink:
             )
         except _FAILURES as error:
             raise LinkError(_explain(self._name, error)) from None
+        # pyserial's socket:// would hold a command back until the one before is acknowledged.
+        if isinstance(tcp := getattr(self._port, "_socket", None), socket.socket):
+            with contextlib.suppress(OSError):
+                tcp.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         try:
             self._descriptor: int | None = self._port.fileno()
         except (OSError, AttributeError):
