@@ -25,6 +25,8 @@ class Conditions:
     seed: int = 0
     tissue: Mapping[str, object] = field(default_factory=dict)
     """Values for keys of the chip's `tissue_table`."""
+    bench: Bench | None = None
+    """For its `FrontEnd`: planted defects, and what a signal source applies."""
 
 
 class StimulatorBank(ABC):
@@ -54,8 +56,6 @@ class StimulatorBank(ABC):
     @abstractmethod
     def run_unrecorded(self, until_s: float) -> None:
         """Let time pass in which the chip is asked for no frames."""
-    bench: Bench | None = None
-    """For its `FrontEnd`: planted defects, and what a signal source applies."""
 
 
 class ChipModel(ABC):
