@@ -19,7 +19,7 @@ FLOORS = [
     {"chips", "links", "flash"},
     {"recording", "emulator"},
     set(),  # every other top-level module: the board and the recorder
-    {"cli", "__main__"},
+    {"cli", "rig", "__main__"},
 ]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -1,5 +1,6 @@
 """The emulator as a child of the host: options in, address out, and gone when its input ends."""
 
+import io
 import json
 import os
 import sys
@@ -23,7 +24,10 @@ def main() -> None:
     orphaned = threading.Event()
 
     def watch_parent() -> None:
-        os.read(0, 1)
+        # Unbuffered: a thread that holds standard input's lock would spoil the exit.
+        for line in io.FileIO(0, closefd=False):
+            emulator.obey(**json.loads(line))
+            os.write(1, b"\n")
         orphaned.set()
         time.sleep(_GRACE_S)
         os._exit(1)

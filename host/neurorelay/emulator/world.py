@@ -16,6 +16,7 @@ from .faults import CARD_KINDS, Fault, Schedule, parse_fault
 from .generator import Generator
 from .observations import Observations
 from .options import Options
+from .outputs import Outputs
 from .port import Port
 from .supply import Battery
 from .wires import Burst, Wires
@@ -27,6 +28,7 @@ _RESTART_S = 0.1
 _RADIO_POLL_S = 0.005  # while a host on the port sets the pace
 _PING_POLL_S = 0.0005
 _SET_UP_PATIENCE_S = 2.0
+_RENEWAL_LEAD_S = 0.25
 _MAX_LAG_S = 0.02  # time lost while busy is not made up for
 
 
@@ -62,6 +64,7 @@ class World:
         self.supplied_clock_hz: float | None = None
         """Set by a board whose clock output can be measured."""
         self.observations = Observations(options.rig.observations)
+        self.outputs = Outputs(self.chip.stimulators, self.observations)
         self.radio: Radio | None = None
         if options.radio:
             from .radio import new_radio
@@ -148,6 +151,14 @@ class World:
             if self._schedule.next_s > until_s:
                 break
             self._strike(self._wires, *self._schedule.pop())
+        if self.chip.stimulators and not (self._wires and self.chip.output):
+            self.chip.stimulators.run_unrecorded(until_s)
+        self.outputs.advance(until_s)
+
+    def set_enable(self, now_s: float, until_s: float) -> None:
+        """The enable pin is high from now until then, unless this is called again."""
+        self.outputs.enable(now_s, until_s)
+        self.clock.expect_renewal(until_s - _RENEWAL_LEAD_S if until_s > now_s else math.inf)
 
     def wait(self, duration_s: float) -> None:
         """Let time pass, until the host sends something or a fault is due."""
@@ -166,16 +177,16 @@ class World:
         hurried = hurried or bool(self.probe and self.in_use and not port.expects_host)
         if now_s < self._chip_back_s + _SET_UP_PATIENCE_S and not self.chip.output:
             hurried = False  # a host takes real time to notice that the chip needs setting up
-        if not clock.can_leap or (clock.flat_out and not hurried):
+        if not clock.can_leap or (clock.flat_out and not hurried and not self.outputs.enabled):
             clock.flow()
             port.serve(now_s, duration_s)
-        elif port.backed_up:
+        elif port.backed_up or (port.connected and not stalled and clock.awaits_renewal):
             clock.leap(0)  # emulated time waits for the host, so speed alone loses nothing
             port.serve(now_s, 0.05)
         elif clock.awaits_host:
             port.serve(now_s, _PING_POLL_S)
         else:
-            if not clock.flat_out:
+            if not (clock.flat_out and hurried):
                 duration_s = self._pace(now_s, duration_s)
             clock.leap(math.nextafter(now_s + duration_s, math.inf) - now_s)
 
@@ -191,6 +202,7 @@ class World:
 
     def restart(self) -> None:
         """The firmware resets the board."""
+        self.set_enable(self.clock.now_s, self.clock.now_s)
         self.probe = self.on_inputs = self.on_hang = None
         self.port.unplug(self.clock.now_s + _RESTART_S)
         raise PowerCut(self.clock.now_s + _RESTART_S)
@@ -224,6 +236,7 @@ class World:
         elif fault.kind == "unplug":
             self.port.unplug(until_s)
         elif fault.kind == "reset":
+            self.set_enable(at_s, at_s)
             self.probe = self.on_inputs = self.on_hang = None
             self.port.unplug(until_s)
             if self.card:
