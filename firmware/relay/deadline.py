@@ -1,16 +1,12 @@
 """Stimuli for a closed loop, which are worthless once they are late."""
 
-from micropython import const
-
-from . import codec, codec_deadline, service
+from . import codec, codec_deadline, codec_safety, service
 from .checks import Refusal
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from .channel import Channel
     from .core import Relay
-
-_STIMULATE = const(0x1C)  # its codec is not loaded for this
 
 
 class Service(service.Service):
@@ -23,7 +19,7 @@ class Service(service.Service):
     def _act_by(self, command: codec_deadline.ActBy, channel: "Channel") -> "bytearray | None":
         if self.relay.clock.now_us() > command.deadline_us:
             raise Refusal(codec.ERROR_LATE, "it came too late")
-        if command.kind not in (codec.TRIGGER, _STIMULATE):
+        if command.kind not in (codec_safety.TRIGGER, codec_safety.STIMULATE):
             raise Refusal(codec.ERROR_UNSUPPORTED, "only a stimulus can have a deadline")
         handler, stimulus = self.relay.decode(command.kind, bytes(8) + command.arguments)
         return handler(stimulus, channel)
