@@ -2,7 +2,7 @@
 
 import pytest
 
-from neurorelay import BoardError, SettingError
+from neurorelay import BoardError, SettingError, TriggerLimits
 
 BOARDS = ["plain", pytest.param("rp2040", marks=pytest.mark.rp2040)]
 FAST = {"line_code": "clocked", "bit_rate_hz": 1_280_000, "frame_bits": 64}  # 20 kS/s
@@ -35,7 +35,8 @@ def test_a_chattering_input_costs_no_sample_and_every_edge_is_counted(bench, tmp
 
 @pytest.mark.parametrize("board", BOARDS)
 def test_a_trigger_has_its_width_and_is_an_event_at_its_sample(bench, tmp_path, board):
-    made = bench(board, options={"speed": "1"}, bit_rate_hz=200_000)
+    made = bench(board, options={"speed": "2"}, bit_rate_hz=200_000)
+    made.board.arm(TriggerLimits(width="1s", rate_hz=100, duty=1))
 
     def fire(now):
         if now.seconds and not made.seen("trigger"):
@@ -45,12 +46,12 @@ def test_a_trigger_has_its_width_and_is_an_event_at_its_sample(bench, tmp_path, 
 
     recording = made.board.record(tmp_path / "run", progress=fire)
     rise, fall = made.seen("trigger")
-    [begin], [event] = made.seen("begin"), recording.events
+    [begin], [_armed, event] = made.seen("begin"), recording.events
     assert fall["time_s"] - rise["time_s"] == pytest.approx(1234e-6, abs=0.1e-6)
     assert (event.kind, event.width_us) == ("trigger", 1234)
     assert -0.05 < (rise["time_s"] - begin["time_s"]) * recording.rate_hz - event.sample < 1.05
     made.board.trigger("1s")
-    with pytest.raises(BoardError, match="has not ended"):
+    with pytest.raises(BoardError, match="so soon"):
         made.board.trigger()
     with pytest.raises(SettingError, match="from 1us to 1s"):
         made.board.trigger("2s")

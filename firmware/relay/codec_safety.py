@@ -6,6 +6,7 @@ from struct import pack
 
 from .codec import Reader, _blob, _text
 
+TRIGGER = 0x14
 ARM_STIMULATION = 0x18
 ARM_TRIGGER = 0x19
 RENEW_LEASE = 0x1A
@@ -18,6 +19,13 @@ SAFETY = 0x71
 
 OUTPUT_STIMULATION = 1
 OUTPUT_TRIGGER = 2
+
+
+class Trigger:
+    def __init__(self, reader: Reader) -> None:
+        self.request = reader.number(4)
+        self.boot = reader.number(4)
+        self.width_us = reader.number(4)
 
 
 class ArmStimulation:
@@ -88,6 +96,7 @@ class GetSafety:
 
 
 COMMANDS = {
+    TRIGGER: Trigger,
     ARM_STIMULATION: ArmStimulation,
     ARM_TRIGGER: ArmTrigger,
     RENEW_LEASE: RenewLease,

@@ -5,6 +5,7 @@ import sys
 
 from . import VERSION, codec, wire
 from .checks import Refusal, check_capture, check_room, check_spi
+from .guard import check_raw
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -25,7 +26,6 @@ class Commands:
             codec.SET_CAPTURE: self._set_capture,
             codec.START: self._start,
             codec.STOP: self._stop,
-            codec.TRIGGER: self._trigger,
             codec.FOLLOW: self._follow,
         }
 
@@ -66,6 +66,7 @@ class Commands:
         check_spi(command)
         if not self._relay.board.powered:
             raise Refusal(codec.ERROR_WRONG_STATE, "the chip's power is off; see `status`")
+        check_raw(self._relay, command)
         received = b""
         for index, step in enumerate(command.steps):
             answer = self._relay.board.transfer(
@@ -101,14 +102,3 @@ class Commands:
     def _stop(self, command: codec.Stop, channel: "Channel") -> None:
         if self._relay.run:
             self._relay.run.stop()
-
-    def _trigger(self, command: codec.Trigger, channel: "Channel") -> None:
-        relay = self._relay
-        if not 0 < command.width_us <= codec.MAX_TRIGGER_US:
-            raise Refusal(codec.ERROR_UNSUPPORTED, "a pulse lasts from 1 us to 1 s")
-        if relay.moments.is_full():
-            raise Refusal(codec.ERROR_WRONG_STATE, "the link is too far behind to record a pulse")
-        payload = codec.encode_trigger_event(command.width_us)
-        if not relay.board.pulse(command.width_us):
-            raise Refusal(codec.ERROR_WRONG_STATE, "the last pulse has not ended; wait for it")
-        relay.moments.add(payload)

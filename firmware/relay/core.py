@@ -10,6 +10,7 @@ from .channel import Channel
 from .checks import Refusal
 from .clock import Clock
 from .commands import Commands
+from .guard import find_stimulator
 from .ledger import HISTORY_BYTES, KEPT_MOMENTS, Ledger
 from .moments import Moments
 from .run import Run
@@ -42,6 +43,7 @@ class Relay:
         self.channels: list[Channel] = []
         self.services: dict[str, Service] = {}
         self.stored_tap: Tap | None = None  # the card's, while it is logging
+        self.has_stimulator: bool | None = None  # until a chip with power has been asked
         self._inbox = bytearray(256)
         self._history = bytearray(HISTORY_BYTES)
         self._ring_bytes = 0
@@ -64,6 +66,7 @@ class Relay:
 
     def serve(self) -> None:
         self.service("device")  # which powers the chip, unless the battery is low
+        find_stimulator(self)  # and stop it: it may have run on through the reset
         if any(name in ("card.auto", "card.run") for name in os.listdir(self.board.storage)):
             self.service("card").boot()  # type: ignore[attr-defined]
         while True:
@@ -91,6 +94,10 @@ class Relay:
         if self._card_is_pressed():
             return _MAX_REST_US
         return min(channel.speak(may_backfill=False) for channel in self.channels)
+
+    def fault(self, cause: str) -> None:
+        if "safety" in self.services:
+            self.services["safety"].disarm(cause)  # type: ignore[attr-defined]
 
     def state(self) -> int:
         if self.run and not self.run.ended:

@@ -90,7 +90,9 @@ class Service(service.Service):
 
     def _judge(self, least_mv: int) -> None:
         was_low, self._low = self._low, 0 < self._battery_mv < least_mv
-        if was_low and not self._low:
+        if self._low:
+            self.relay.fault("the battery is low")
+        elif was_low:
             self.relay.board.power(True)
 
     def _require_charge(self) -> None:
@@ -133,6 +135,7 @@ class Service(service.Service):
             self._require_charge()
         else:
             self._require_rest()
+            self.relay.fault("the chip's power was switched off")
         self.relay.board.power(bool(command.on))
 
     def _set_low_battery(self, command: codec_device.SetLowBattery, channel: object) -> None:

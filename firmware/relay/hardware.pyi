@@ -103,6 +103,12 @@ class Board(Protocol):
     def pulse(self, width_us: int) -> bool:
         """Start a pulse on the trigger output, unless one is under way."""
 
+    def enable(self, duration_us: int) -> None:
+        """Hold the enable pin high that long from now, with no help from Python; 0 drops it.
+
+        Its fall also ends a pulse on the trigger output.
+        """
+
     def power(self, on: bool) -> None:
         """Switch the chip's power transmitter, and wait until the chip can be addressed."""
 

@@ -28,7 +28,7 @@ class Safety:
         self._connection = connection
         self._lock = threading.RLock()
         self._limits: Limits | None = None
-        self._has_armed = False
+        self._armed_boot: int | None = None
         self._renewer: threading.Thread | None = None
         self._done = threading.Event()
 
@@ -40,7 +40,7 @@ class Safety:
             self._start_renewing()
             name = "arm_stimulation" if isinstance(limits, Limits) else "arm_trigger"
             session.act(name, **limits._fields())
-            self._has_armed = True
+            self._armed_boot = session.hello.boot
             if isinstance(limits, Limits):
                 self._limits = limits
 
@@ -51,7 +51,7 @@ class Safety:
 
     def close(self) -> None:
         with self._lock:
-            had_armed = self._has_armed
+            had_armed = self._armed_boot is not None
             self._stop_renewing()
             if had_armed:
                 with contextlib.suppress(BoardError):
@@ -71,7 +71,7 @@ class Safety:
         width_us = round(seconds(width, "width") * 1e6)
         if not 0 < width_us <= MAX_TRIGGER_US:
             raise SettingError(f"a pulse cannot last {width}; give from 1us to 1s")
-        if not self._has_armed:
+        if self._armed_boot is None:
             raise BoardError("the trigger is not armed; call `arm` with TriggerLimits first")
         self._connection.session.act("trigger", width_us=width_us)
 
@@ -98,7 +98,7 @@ class Safety:
             self._renewer.start()
 
     def _stop_renewing(self) -> None:
-        self._limits, self._has_armed = None, False
+        self._limits = self._armed_boot = None
         self._done.set()
         if self._renewer:
             self._renewer.join()
@@ -106,5 +106,6 @@ class Safety:
 
     def _renew(self) -> None:
         while not self._done.wait(_RENEW_S):
-            if self._has_armed:
-                self._connection.session.renew_lease()
+            session = self._connection.session
+            if session.hello.boot == self._armed_boot:
+                session.renew_lease()

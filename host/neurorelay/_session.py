@@ -79,7 +79,7 @@ class Session:
         self._changed = threading.Condition()
         self._exchanging = threading.RLock()
         self._writing = threading.Lock()
-        self._lease_us = 0
+        self._lease_us = 1  # long past, but it asks for a newer one; 0 once the board is disarmed
         self._arrivals: list[Arrival] = []
         self._asked: dict[int, int] = {}
         self._awaited: int | None = None
@@ -103,7 +103,7 @@ class Session:
 
     def renew_lease(self) -> None:
         """Keep an armed board so. It waits for nothing, not even another thread's exchange."""
-        if not self._closing:
+        if self._lease_us and not self._closing:
             self._tell(packets.encode("renew_lease", request=0, time_us=self._lease_us))
 
     def status(self) -> Pong:
@@ -253,7 +253,7 @@ class Session:
             return
         request = int.from_bytes(packet.body[:4], "little")
         if packet.kind == messages.BY_NAME["lease"].kind:
-            self._lease_us = max(self._lease_us, packets.decode(packet)[1].time_us)
+            self._lease_us = packets.decode(packet)[1].time_us
         if request == self._awaited and packet.kind >= messages.FIRST_REPLY_KIND:
             self._reply = self._reply or packet
         elif request in self._asked and packet.kind >= messages.FIRST_REPLY_KIND:

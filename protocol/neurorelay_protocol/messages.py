@@ -216,7 +216,8 @@ _MESSAGES = (
             "mode" / Int8ul * "SPI mode, 0 to 3",
             "steps" / PrefixedArray(Int8ul, SpiStep) * "run in order, up to a failed check",
         ),
-        "Runs SPI transactions, in any state. Answered by `spi_reply`.",
+        "Runs SPI transactions, in any state; `UNSAFE` where one could reach a "
+        "[stimulator](stimulation.md). Answered by `spi_reply`.",
     ),
     Message(
         0x11,
@@ -259,8 +260,9 @@ _MESSAGES = (
         0x14,
         "trigger",
         Struct(_REQUEST, _BOOT, "width_us" / Int32ul * f"from 1 to {MAX_TRIGGER_US}"),
-        "Gives one pulse on the trigger output, timed by hardware; `WRONG_STATE` during another. "
-        "In a run it becomes a `TRIGGER` event. Answered by `done`.",
+        "Gives one pulse on the trigger output, timed by hardware; `UNSAFE` unless `arm_trigger` "
+        "allows it. In a run it becomes a `TRIGGER` event. Answered by `done`.",
+        "safety",
     ),
     Message(
         0x15,
@@ -347,7 +349,7 @@ _MESSAGES = (
     Message(
         0x70,
         "lease",
-        Struct(_REPLY_TO, "time_us" / Int64ul * "the board's clock as it answered"),
+        Struct(_REPLY_TO, "time_us" / Int64ul * "the board's clock; 0 if it is disarmed"),
         "What the host sends back, to show that it still hears the board.",
         "safety",
     ),

@@ -25,6 +25,7 @@ ANSWER_FORMAT = "<II"
 BOOT, IDLE, READ, WRITE, TRANSFER, START, FETCH, STOP, NEXT_EDGE, PULSE = range(10)
 CARD = 10
 POWER, BATTERY = 11, 12
+ENABLE = 63
 RADIO = 64  # has operations of its own; 0 asks whether there is one
 START_FORMAT = "<BIHIB"
 EDGE_FORMAT = "<IBI"
@@ -159,6 +160,9 @@ class Board:
 
     def pulse(self, width_us: int) -> bool:
         return bool(self._emulator.call(PULSE, width_us))
+
+    def enable(self, duration_us: int) -> None:
+        self._emulator.call(ENABLE, duration_us, self._emulator.ticks)
 
     def power(self, on: bool) -> None:
         self.powered = on

@@ -25,6 +25,8 @@ if TYPE_CHECKING:
     from ..hardware import Buffer, CardBus, Radio
 
 _SYSTEM_HZ = const(125000000)
+_ENABLE_MACHINE = const(5)
+_ENABLE_STEP_US = const(100)
 _TRIGGER_MACHINE = const(7)
 _CRASH_PAUSE_MS = const(1000)
 _POWER_UP_US = const(10000)  # for the chip's supply to settle
@@ -83,9 +85,15 @@ class Board:
         if self.has_battery:
             self._adc = machine.ADC(Pin(self._pins["battery"]))
         self._trigger_pin = Pin(self._pins["trigger"])
+        self._enable_pin = Pin(self._pins["enable"])
+        self._enable = rp2.StateMachine(
+            _ENABLE_MACHINE, pico_pio.lease(), freq=4000000 // _ENABLE_STEP_US,
+            sideset_base=self._enable_pin,
+        )  # fmt: skip
         self._trigger = rp2.StateMachine(
-            _TRIGGER_MACHINE, pico_pio.one_shot(), freq=2000000, set_base=self._trigger_pin
-        )
+            _TRIGGER_MACHINE, pico_pio.one_shot(), freq=2000000,
+            set_base=self._trigger_pin, jmp_pin=self._enable_pin,
+        )  # fmt: skip
         self._trigger.active(True)
         self._led = _find_led(self._pins["led"])
         self._lit = False
@@ -128,8 +136,12 @@ class Board:
     def pulse(self, width_us: int) -> bool:
         if self._trigger_pin.value():
             return False
-        self._trigger.put(2 * width_us - 2)
+        self._trigger.put(width_us - 1)
         return True
+
+    def enable(self, duration_us: int) -> None:
+        self._enable.active(True)  # only now, so that a board that never arms never runs it
+        self._enable.put(duration_us // _ENABLE_STEP_US)
 
     def power(self, on: bool) -> None:
         self._power_pin.value(on)
@@ -165,6 +177,8 @@ class Board:
         return pico_radio.Radio()
 
     def close(self) -> None:
+        self._enable_pin.init(Pin.OUT, value=0)
+        self._enable.active(False)
         self._trigger.active(False)
         self._trigger_pin.init(Pin.OUT, value=0)
         self._select.value(1)

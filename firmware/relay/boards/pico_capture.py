@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from ..hardware import Buffer
 
 _CAPTURE_MACHINE = const(0)  # PIO0 is all capture's; the radio takes its machine from PIO1
-_CLOCK_MACHINE = const(5)
+_CLOCK_MACHINE = const(1)
 _LAP_BITS = const(14)  # `laps` reads its way round the 16 kB of boot ROM at address 0
 _FIRST_LAP = const((1 << _LAP_BITS) - 2)  # so that every run crosses the count's wrap early
 # Four readings fill the FIFO, and each frame takes five. So `feed` always runs out after a frame's
@@ -62,6 +62,8 @@ class Capture:
                 raise ValueError(
                     f"a Pico takes PWM from {lowest_hz} to {_MAX_PWM_HZ} bits a second"
                 )
+            if setup.clock_out_hz:  # the PWM program fills PIO0's memory
+                raise ValueError("a Pico supplies no clock to a chip that sends PWM")
             if setup.preamble_bits == 31:
                 raise ValueError("a Pico takes preambles of up to 30 bits, or of 32")
         if setup.clock_out_hz and not slowest_hz <= 2 * setup.clock_out_hz <= machine.freq():
@@ -73,8 +75,7 @@ class Capture:
     def start(self, setup: codec.SetCapture, ring_words: int) -> None:
         self._machine.active(False)
         dma.halt(self._channels)
-        if self._program:
-            rp2.PIO(0).remove_program(self._program)
+        self._unload()
         if setup.line_code == codec.LINE_PWM:
             self._load_pwm(setup)
         else:
@@ -112,6 +113,11 @@ class Capture:
         self._supply_clock(0)
         self.close_ring()
 
+    def _unload(self) -> None:
+        if self._program:
+            rp2.PIO(0).remove_program(self._program)
+            self._program = None
+
     def _supply_clock(self, clock_hz: int) -> None:
         if clock_hz == self._clock_hz:
             return
@@ -119,9 +125,11 @@ class Capture:
         gpio, clock = self._pins["clock_out"], rp2.StateMachine(_CLOCK_MACHINE)
         clock.active(False)
         if clock_hz:
+            self._unload()
             clock.init(self._clock_program, freq=2 * clock_hz, sideset_base=Pin(gpio))
             clock.active(True)
         else:
+            rp2.PIO(0).remove_program(self._clock_program)
             Pin(gpio, Pin.IN, Pin.PULL_DOWN)
 
     def _load_synced(self, setup: codec.SetCapture) -> None:

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
         mov,
         noblock,
         nop,
+        not_x,
         null,
         osr,
         pin,
@@ -165,16 +166,37 @@ def changes() -> "Program":
 
 
 def one_shot() -> "Program":
-    """Holds a pin high for two cycles more than each number that it is given."""
+    """Holds a pin high for 2n + 2 cycles for each n that it is given, while the `jmp` pin is."""
 
     @rp2.asm_pio(set_init=rp2.PIO.OUT_LOW)
     def program() -> None:
+        label("low")
+        set(pins, 0)
         pull()
         mov(x, osr)
         set(pins, 1)
         label("high")
-        jmp(x_dec, "high")
-        set(pins, 0)
+        jmp(x_dec, "more")
+        wrap()
+        label("more")
+        jmp(pin, "high")
+        jmp("low")
+
+    return program
+
+
+def lease() -> "Program":
+    """Holds a pin high for 4n cycles from the latest n that it was given."""
+
+    @rp2.asm_pio(sideset_init=rp2.PIO.OUT_LOW)
+    def program() -> None:
+        label("low")
+        set(x, 0).side(0)
+        label("count")
+        pull(noblock)  # which gives X where nothing has come
+        mov(x, osr)
+        jmp(not_x, "low")
+        jmp(x_dec, "count").side(1)
 
     return program
 

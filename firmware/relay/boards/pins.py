@@ -20,6 +20,7 @@ PICO = {
     "cs": 17,
     "sck": 18,
     "mosi": 19,
+    "enable": 20,
     "power": 27,
     "battery": NOT_WIRED,
     "led": 25,
@@ -29,6 +30,8 @@ PICO_W = dict(PICO, led=ON_RADIO)
 TABLES = {"pico": PICO, "pico_w": PICO_W}
 
 _ON_THE_HEADER = list(range(23)) + [26, 27, 28]
+# Were one moved, what is wired to its old place could be driven by a clock or a chip select.
+_FIXED = ("enable", "trigger")
 _ON_THE_ADC = (26, 27, 28)
 _VSYS = 29  # through a divider by 3; on a Pico W it is the radio's clock too
 # An SPI block's signals repeat every four GPIOs, and the two blocks take turns every eight.
@@ -65,6 +68,8 @@ def resolve(board: str, overrides: "dict[str, int]") -> "dict[str, int]":
     for name, gpio in overrides.items():
         if name not in pins:
             raise ValueError(f"there is no pin {name}; choose from " + ", ".join(sorted(pins)))
+        if name in _FIXED and gpio != pins[name]:
+            raise ValueError(f"{name} is a safety output and stays on GPIO {pins[name]}; wire that")
         if name == "battery":
             if gpio not in _ON_THE_ADC + (NOT_WIRED,) and (board, gpio) != ("pico", _VSYS):
                 raise ValueError(f"battery cannot be GPIO {gpio}; choose 26-28, or 29 on a Pico")

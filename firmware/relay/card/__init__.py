@@ -219,6 +219,7 @@ class Service(service.Service):
         if self._log:
             self._failures += 1
             self._broke_with = trouble
+            self.relay.fault("the card failed")
         if not (self._tap and trouble == card.CARD_MISSING):  # it is still the removed one
             self._trouble = trouble
         self._log = self._armed = self.relay.stored_tap = None

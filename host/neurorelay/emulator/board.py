@@ -3,7 +3,6 @@
 The other end of these calls is `firmware/relay/boards/emulated.py`.
 """
 
-import math
 import struct
 import sys
 import tempfile
@@ -32,6 +31,8 @@ _ANSWER = struct.Struct("<II")
 _START = struct.Struct("<BIHIB")
 _EDGE = struct.Struct("<IBI")
 _LONG_REST_US = 100_000
+_ENABLE = 63
+_TICKS_PERIOD = 1 << 30
 _EDGES_KEPT = 128
 _EDGE_COUNT_PERIOD = 1 << 24
 
@@ -101,7 +102,6 @@ class _Peripherals:
         self._fresh_words = 0
         self._edges: deque[bytes] = deque(maxlen=_EDGES_KEPT)
         self._edge_count = 0
-        self._pulse_ends_s = -math.inf
         self._radio = RadioCalls(world).answer
         world.on_inputs = self._keep_edge
         self.operations: list[Callable[[int, int, bytes], Answer]] = [
@@ -111,11 +111,12 @@ class _Peripherals:
         ]  # fmt: skip
 
     def knows(self, operation: int) -> bool:
-        return operation == RADIO or operation < len(self.operations)
+        return operation in (RADIO, _ENABLE) or operation < len(self.operations)
 
     def answer(self, operation: int, a: int, b: int, data: bytes) -> bytes:
         self._now_s = self._world.clock.now_s
-        act = self._radio if operation == RADIO else self.operations[operation]
+        act = {RADIO: self._radio, _ENABLE: self._enable}.get(operation)
+        act = act or self.operations[operation]
         value, payload = act(a, b, data)
         return _ANSWER.pack(int(self._timer.ticks(self._now_s)), value) + payload
 
@@ -204,9 +205,11 @@ class _Peripherals:
         return (1, self._edges.popleft()) if self._edges else (0, b"")
 
     def _pulse(self, width_us: int, _b: int, _data: bytes) -> Answer:
-        if self._now_s < self._pulse_ends_s:
-            return 0, b""
-        self._pulse_ends_s = self._now_s + width_us * 1e-6
-        self._world.observations.add("trigger", self._now_s, level=1)
-        self._world.observations.add("trigger", self._pulse_ends_s, level=0)
-        return 1, b""
+        return self._world.outputs.pulse(self._now_s, width_us * 1e-6), b""
+
+    def _enable(self, duration_us: int, since_ticks: int, _data: bytes) -> Answer:
+        """Counted from the firmware's last sight of the clock, however long this call took."""
+        self._catch_up()
+        duration_us -= (int(self._timer.ticks(self._now_s)) - since_ticks) % _TICKS_PERIOD
+        self._world.set_enable(self._now_s, self._now_s + max(0, duration_us) * 1e-6)
+        return 0, b""

@@ -29,6 +29,7 @@ class WorldClock:
         self._anchor: tuple[float, float | None] = (0.0, time.monotonic())
         self._moving = threading.Lock()
         self._held_until_real_s = 0.0
+        self._renewal: tuple[float, float | None] = (math.inf, None)
         self.ping_due_s = math.inf
         """Time waits there for a host that has fallen behind, or it would leave few pairs."""
 
@@ -48,6 +49,19 @@ class WorldClock:
             self.ping_due_s = math.inf
             self.await_host(True)
         return time.monotonic() < self._held_until_real_s
+
+    def expect_renewal(self, due_s: float) -> None:
+        """Time waits there for the host of an armed board, so that speed alone disarms nothing."""
+        self._renewal = due_s, None
+
+    @property
+    def awaits_renewal(self) -> bool:
+        due_s, until_real_s = self._renewal
+        if self.now_s < due_s:
+            return False
+        until_real_s = until_real_s or time.monotonic() + _PING_PATIENCE_S
+        self._renewal = due_s, until_real_s
+        return time.monotonic() < until_real_s
 
     def await_host(self, waits: bool) -> None:
         self._held_until_real_s = time.monotonic() + _PING_PATIENCE_S * waits

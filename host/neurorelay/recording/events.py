@@ -18,6 +18,7 @@ TRIGGER = "trigger"
 MARK = "mark"
 BATTERY = "battery"
 DETECTION = "detection"
+SAFETY = "safety"
 STIMULATION = "stimulation"
 MISSED_STIMULATION = "missed stimulation"
 DECISION = "decision"
@@ -42,7 +43,7 @@ class Event:
     width_us: int | None = None
     """Of a `trigger`: the pulse's length."""
     text: str | None = None
-    """Of a `mark`. Of a `detection`: what was detected."""
+    """Of a `mark` or a `safety` event. Of a `detection`: what was detected."""
     stop: int | None = None
     """Of a `detection`: the sample after its last. None while it lasts, or if never closed."""
     channel: int | None = None
@@ -148,6 +149,8 @@ def _fields(payload: bytes) -> dict[str, Any] | None:
         return {"kind": TRIGGER, "width_us": event.width_us}
     if event and event.code == EventCode.MARK:
         return {"kind": MARK, "text": event.text.decode(errors="replace")}
+    if event and event.code == EventCode.SAFETY:
+        return {"kind": SAFETY, "text": event.text.decode(errors="replace")}
     if event and event.code == EventCode.BATTERY:
         return {"kind": BATTERY, "volts": event.battery_mv / 1000, "low": bool(event.low)}
     return None

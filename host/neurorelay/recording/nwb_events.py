@@ -13,6 +13,7 @@ from .events import (
     INPUT,
     MARK,
     MISSED_STIMULATION,
+    SAFETY,
     STIMULATION,
     TRIGGER,
     Event,
@@ -40,6 +41,10 @@ def event_tables(recording: Recording, rate_hz: float) -> list[EventsTable]:
         about = "Gaps in the data that hold, or may hold, pulses that `stimulation` cannot list."
         columns = _missed_columns(gaps, rate_hz)
         tables.append(_table("missed_stimulation", about, gaps, rate_hz, columns))
+    if notes := [event for event in events if event.kind == SAFETY]:
+        about = "The board's armings with their limits, trains, refusals and disarmings."
+        text = VectorData(name="text", description="The board's.", data=[e.text for e in notes])
+        tables.append(_table("safety", about, notes, rate_hz, [text]))
     if marks := [event for event in events if event.kind == MARK]:
         texts = [mark.text for mark in marks]
         text = VectorData(name="text", description="As it was given.", data=texts)

@@ -128,6 +128,9 @@ class Radio:
                 self.serve(_HOLD_S)
                 if time.monotonic() - started_s >= _HOLD_S:
                     return  # the emulator may have been asked to stop
+            elif self.next_s == math.inf and self._expects_renewal():
+                clock.leap(0)
+                self.serve(_PING_POLL_S)
             elif clock.awaits_host and self.next_s == math.inf:
                 self.serve(_PING_POLL_S)  # a ping is in the host's hands
             elif clock.can_leap and (self.next_s < math.inf or (capturing and self._streaming)):
@@ -156,6 +159,10 @@ class Radio:
             adapter.socket.close()
         self._listener.close()
         self.loop.close()
+
+    def _expects_renewal(self) -> bool:
+        is_connected = bool(self.board and self.board.connection)
+        return self._clock.can_leap and is_connected and self._clock.awaits_renewal
 
     def _pace(self, step_s: float) -> None:
         if not self._clock.flat_out:

@@ -17,6 +17,7 @@ from .wiring import Wiring
 _SLICE_S = 1e-3
 _IDLE_SLICE_S = 4e-3
 _CYCLE_COUNT_EVERY_S = 0.01
+_RENEWAL_S = 0.1
 _MAX_UNSENT_BYTES = 4096
 _MAX_LAG_S = 0.02  # time lost while busy is not made up for
 _CAPTURE_MACHINE = (0, 0)  # PIO0's state machine 0
@@ -93,12 +94,21 @@ class Rp2040Board:
         ahead_s = min(max(0.0, self._due_real_s - real_s), 0.05)
         was_connected = port.connected
         port.serve(self._now_s, 0.05 if port.backed_up else ahead_s)
-        if port.backed_up:
+        if port.backed_up or self._awaits_renewal():
             return False
         news = port.has_input or port.connected != was_connected
         if news and not self._world.recording:
             self._due_real_s = real_s
         return news or time.monotonic() >= self._due_real_s
+
+    def _awaits_renewal(self) -> bool:
+        world, port = self._world, self._world.port
+        if port.has_input or not (world.outputs.enabled and port.connected):
+            world.clock.expect_renewal(self._now_s + _RENEWAL_S)
+        elif world.clock.awaits_renewal:
+            port.serve(self._now_s, 0.05)
+            return True
+        return False
 
     def _gather(self) -> tuple[Stimulus, bytes]:
         world, port = self._world, self._world.port

@@ -1,5 +1,7 @@
 """What is wired to the RP2040's outputs: the chip's SPI port and clock input, and the probes."""
 
+import math
+
 from ..world import World
 from .processor import CYCLES_PER_S, Report
 from .wiring import Wiring
@@ -18,6 +20,7 @@ class Circuit:
         self._sent = b""
         self._rises = self._last_rise = 0
         world.supplied_clock_hz = 0.0
+        world.set_enable(world.clock.now_s, world.clock.now_s)
 
     def set_pins(self, time_s: float, levels: int) -> None:
         changed, self._levels = levels ^ self._levels, levels
@@ -25,6 +28,8 @@ class Circuit:
             if self._sent:
                 self._world.chip.deselect(self._sent)
             self._sent = b""
+        if pin := changed & self._wiring.mask("enable"):
+            self._world.set_enable(time_s, math.inf if levels & pin else time_s)
         if pin := changed & self._wiring.mask("power"):
             self._world.power_chip(bool(levels & pin), time_s)
         if self._world.card and (pin := changed & self._wiring.mask("card_cs")):

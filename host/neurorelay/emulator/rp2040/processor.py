@@ -61,7 +61,7 @@ class Processor:
         stream, inputs = wiring.mask("data", "clock", "sync"), wiring.mask("input_0", "input_1")
         pins = {"stream": stream, "inputs": inputs, "driven": stream | inputs}
         pins |= {
-            "watched": wiring.mask("cs", "card_cs", "power", "trigger", "led"),
+            "watched": wiring.mask("cs", "card_cs", "power", "enable", "trigger", "led"),
             "counted": wiring.mask("clock_out"),
             "card": wiring.card_block,
         }
