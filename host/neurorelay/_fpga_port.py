@@ -8,7 +8,7 @@ IDENTITY = 0xF96A_0001
 
 REGISTERS = {
     "fpga_id": Register(0x70, writable=False, reset=IDENTITY),
-    "chip": Register(0x71),
+    "chip": Register(0x71, writable=False),  # a write chooses; it reads as the chosen identity
     "source": Register(0x72, reset=0xFFFF_0000),
     "load": Register(0x73),
     "load_check": Register(0x74, writable=False),

@@ -1,0 +1,1 @@
+"""The FPGA chip, in Amaranth. `neurorelay fpga build` is its only interface; see docs/fpga.md."""
