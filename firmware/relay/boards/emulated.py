@@ -36,9 +36,11 @@ PAIRED_RING_BYTES = 72 * 1024
 class _Emulator:
     def __init__(self) -> None:
         self.ticks = 0
+        self.just_fetched = False
         self._answer = bytearray(8)
 
     def call(self, operation: int, a: int = 0, b: int = 0, data: "bytes | memoryview" = b"") -> int:
+        self.just_fetched = operation == FETCH or (operation == READ and self.just_fetched)
         try:
             sys.stdout.buffer.write(pack(CALL_FORMAT, operation, a, b, len(data)))
             sys.stdout.buffer.write(data)
@@ -103,6 +105,8 @@ class _Capture:
         self._emulator.call(START, ring_words, data=pack(START_FORMAT, setup.line_code, *shape))
 
     def fresh_words(self) -> int:
+        if self._emulator.just_fetched:
+            return 0  # a board asks in microseconds; here each time would cost a millisecond
         fresh = self._emulator.call(FETCH)
         left = min(fresh, self._ring_words)  # older words would be overwritten anyway
         self._at = (self._at + fresh - left) % self._ring_words

@@ -129,8 +129,12 @@ class _Peripherals:
 
     def _idle(self, duration_us: int, _b: int, _data: bytes) -> Answer:
         doze_s = self._world.rig.doze_s if duration_us >= _LONG_REST_US else 0.0
-        self._world.wait(max(duration_us * 1e-6, doze_s))
-        self._catch_up()
+        world = self._world
+        world.wait(max(duration_us * 1e-6, doze_s))
+        self._now_s = world.clock.now_s
+        # In real time a fetch follows, and running the chip twice would double its cost.
+        if world.clock.can_leap or not world.probe or world.next_fault_s <= self._now_s:
+            self._catch_up()
         return 0, b""
 
     def _read(self, limit: int, _b: int, _data: bytes) -> Answer:
