@@ -1,5 +1,6 @@
 """A board and its chip, kept across resets and closed links."""
 
+import io
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
@@ -214,6 +215,11 @@ class Connection:
 
     def read_register(self, name: str) -> int:
         return self.chip.spi_value(self._spi([_step(self.chip.spi_read(name))]))
+
+    def read_registers(self, names: Iterable[str]) -> list[int]:
+        sent = [self.chip.spi_read(name) for name in names]
+        received = io.BytesIO(self._spi([_step(each) for each in sent]))
+        return [self.chip.spi_value(received.read(len(each))) for each in sent]
 
     def write_registers(self, values: Mapping[str, int]) -> None:
         """The board reads each back, and stops at the first that differs."""

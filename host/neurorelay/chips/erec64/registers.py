@@ -33,3 +33,27 @@ FRAME_BITS = CHANNELS * SAMPLE_BITS
 BIT_RATE_HZ = 1_000_000  # section 4, digital data serializer
 LOWPASS_HZ = 500.0  # table 1
 UV_PER_COUNT = 3.125  # at gain 1: 3.2 mV peak to peak, where table 1 asks for over 3
+
+# Fields of `feature_0` and `feature_1`, as (shift, bits). Bit n of `feature_select` runs unit n.
+FEATURE_FIELDS = {
+    "kind": (0, 2),
+    "window": (4, 3),
+    "channel": (8, 6),
+    "other_channel": (16, 6),
+    "band": (24, 4),
+    "other_band": (28, 4),
+}
+ENERGY, PLV, PAC = 1, 2, 3
+UNITS = 2
+WINDOW_FRAMES = tuple(256 << code for code in range(8))
+BANDS_HZ = (
+    (1, 4), (4, 8), (6, 10), (4, 12), (8, 13), (13, 20), (20, 30), (13, 30),
+    (30, 50), (30, 60), (30, 80), (60, 100), (60, 120), (80, 150), (100, 200), (150, 250),
+)  # fmt: skip
+
+# Fields of `result_0` and `result_1`.
+RESULT_VALID = 1 << 31
+RESULT_NUMBER_SHIFT = 28
+RESULT_NUMBERS = 8
+RESULT_MAX = (1 << RESULT_NUMBER_SHIFT) - 1
+RESULT_FRACTION_BITS = 10
