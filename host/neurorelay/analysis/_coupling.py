@@ -33,9 +33,7 @@ def plv(x: ArrayLike, y: ArrayLike, rate_hz: float, band: Sequence[float]) -> fl
     low, high = checked_band(band, rate_hz)
     kernel, cycle = phase_kernel(rate_hz, (low, high)), math.ceil(rate_hz / low)
     require(len(first), len(kernel) + cycle - 1, rate_hz, f"phase locking in {low:g}-{high:g} Hz")
-    cross = complex_signal(first, kernel) * complex_signal(second, kernel).conj()
-    lags = np.angle(cross[np.isfinite(cross)])
-    return min(float(np.abs(np.exp(1j * lags).mean())), 1.0) if len(lags) >= cycle else math.nan
+    return locking(complex_signal(first, kernel), complex_signal(second, kernel), cycle)
 
 
 def pac(
@@ -96,7 +94,14 @@ def comodulogram(
     return out
 
 
-def _modulation_index(phase: NDArray, amplitude: NDArray) -> float:
+def locking(first: NDArray, second: NDArray, least: float) -> float:
+    """Of two complex signals, if they have `least` samples in common."""
+    cross = first * second.conj()
+    cross = cross[np.abs(cross) > 0]  # and so not NaN
+    return min(float(abs(np.mean(cross / np.abs(cross)))), 1.0) if len(cross) >= least else math.nan
+
+
+def modulation_index(phase: NDArray, amplitude: NDArray) -> float:
     """How far the amplitude by phase is from uniform: a scaled Kullback-Leibler distance."""
     bins = ((phase + np.pi) * (_PHASE_BINS / (2 * np.pi))).astype(np.intp) % _PHASE_BINS
     counts = np.bincount(bins, minlength=_PHASE_BINS)
@@ -107,8 +112,8 @@ def _modulation_index(phase: NDArray, amplitude: NDArray) -> float:
     return max(float(1 + shares @ np.log(shares) / np.log(_PHASE_BINS)), 0.0)
 
 
-def _mean_vector_length(phase: NDArray, amplitude: NDArray) -> float:
+def mean_vector_length(phase: NDArray, amplitude: NDArray) -> float:
     return float(np.abs(np.mean(amplitude * np.exp(1j * phase))))
 
 
-_METHODS = {"tort": _modulation_index, "mvl": _mean_vector_length}
+_METHODS = {"tort": modulation_index, "mvl": mean_vector_length}
