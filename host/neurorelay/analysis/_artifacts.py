@@ -5,7 +5,12 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-_INLIER_DEVIATIONS = 7.5  # median absolute ones: five sigma of Gaussian noise
+from .._errors import SettingError
+
+# The spread is what this share of pulses stay within. It is over half, or a tone that alternates
+# from pulse to pulse would have none.
+_SPREAD_SHARE = 0.6
+_INLIER_SPREADS = 6  # five sigma of Gaussian noise
 _FEWEST_PULSES = 3
 _TEMPLATES_A_WINDOW = 8
 
@@ -27,17 +32,18 @@ def remove_artifacts(
     """
     out = np.array(x, np.float32)
     if out.ndim not in (1, 2):
-        raise ValueError(f"x has {out.ndim} dimensions; give (samples,) or (samples, channels)")
+        raise SettingError(f"x has {out.ndim} dimensions; give (samples,) or (samples, channels)")
     if not (rate_hz > 0 and 0.5 < duration_s * rate_hz < np.inf):
-        raise ValueError(
+        raise SettingError(
             f"{duration_s} s at {rate_hz} Hz is no span of samples; give the artifact's length"
         )
     if neighbours < _FEWEST_PULSES:
-        raise ValueError(f"{neighbours} neighbours make no template; give {_FEWEST_PULSES} or more")
+        raise SettingError(f"{neighbours} neighbours make no template; give {_FEWEST_PULSES} or more")
     length = min(round(duration_s * rate_hz), len(out))
     kinds = _kinds(pulses, len(out))
     clean = _latest_clean_rows(kinds, length)
-    for onsets, before in zip(kinds, clean, strict=True):
+    # Overlapping kinds blur each other's first templates, which a second round corrects.
+    for onsets, before in list(zip(kinds, clean, strict=True)) * min(len(kinds), 2):
         rows = onsets[:, None] + np.arange(length)
         own = rows < np.append(onsets[1:], len(out))[:, None]  # up to the next pulse, or the end
         for trace in out.reshape(len(out), -1).T:
@@ -54,13 +60,13 @@ def _kinds(pulses: ArrayLike | Iterable[ArrayLike], samples: int) -> list[NDArra
     kinds = [kind for kind in kinds if kind.size]
     for kind in kinds:
         if kind.ndim != 1 or kind.dtype.kind not in "iu":
-            raise ValueError("pulses are not whole numbers; give rows of x, not seconds or flags")
+            raise SettingError("pulses are not whole numbers; give rows of x, not seconds or flags")
         if kind.min() < 0 or kind.max() >= samples:
-            raise ValueError(
+            raise SettingError(
                 f"a pulse lies outside the {samples} rows of x; count pulses from its first row"
             )
         if len(np.unique(kind)) < _FEWEST_PULSES:
-            raise ValueError(
+            raise SettingError(
                 f"too few pulses to tell artifact from signal; give {_FEWEST_PULSES} or more a kind"
             )
     return [np.unique(kind).astype(np.intp) for kind in kinds]
@@ -96,14 +102,13 @@ def _templates(epochs: NDArray[np.float32], neighbours: int) -> NDArray[np.float
 
 def _robust_mean(epochs: NDArray[np.float32]) -> NDArray[np.float32]:
     """The mean averages a tone out where the median would not; the median finds the outliers."""
-    deviations = np.abs(epochs - _median(epochs))
-    inliers = deviations <= _INLIER_DEVIATIONS * _median(deviations)
+    deviations = np.abs(epochs - _quantile(epochs, 0.5))
+    inliers = deviations <= _INLIER_SPREADS * _quantile(deviations, _SPREAD_SHARE)
     total = np.where(inliers, epochs, 0).sum(axis=0, dtype=np.float64)
     return np.asarray(total / np.maximum(inliers.sum(axis=0), 1), np.float32)
 
 
-def _median(values: NDArray[np.float32]) -> NDArray[np.float32]:
-    """Of each column's numbers. NaNs sort last; `nanmedian` is slow, and warns of empty columns."""
-    ordered, counts = np.sort(values, axis=0), (~np.isnan(values)).sum(axis=0)
-    columns = np.arange(values.shape[1])
-    return np.asarray((ordered[(counts - 1) // 2, columns] + ordered[counts // 2, columns]) / 2)
+def _quantile(values: NDArray[np.float32], share: float) -> NDArray[np.float32]:
+    """Of each column's numbers. NaNs sort last; `nanquantile` is slow, and warns of empty ones."""
+    ranks = (share * (~np.isnan(values)).sum(axis=0)).astype(np.intp)
+    return np.sort(values, axis=0)[ranks, np.arange(values.shape[1])]

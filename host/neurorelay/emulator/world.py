@@ -45,7 +45,7 @@ class World:
         """What the user should be told about this emulator."""
         generator = self.generator = Generator(options, self._electrodes(options))
         conditions = Conditions(
-            generator.source, options.ideal, options.seed, generator.bench, options.tissue
+            generator.source, options.ideal, options.seed, options.tissue, bench=generator.bench
         )
         self.chip = chip_type(options.chip).emulator(conditions)
         if not options.ideal and self.chip.has_front_end:

@@ -82,10 +82,12 @@ class Tissue:
         phases = np.pi * np.maximum(times_ms - latency_ms, 0) / _EVOKED_MS
         return np.asarray(self._values["evoked_uv"] * np.sin(phases))
 
-
-def load_uv(pulse: Pulse, rate_hz: float) -> NDArray[np.float64]:
-    """The load's mean voltage in each sample, from the pulse's first on."""
-    sample_us = 1e6 / rate_hz
-    bounds_us = np.arange(math.ceil(pulse.edges_us[-1] / sample_us) + 1) * sample_us
-    area = np.concatenate([[0], np.cumsum(pulse.voltage_v * np.diff(pulse.edges_us))])
-    return np.diff(np.interp(bounds_us, pulse.edges_us, area)) / sample_us * 1e6
+    def load_uv(self, pulse: Pulse, rate_hz: float) -> NDArray[np.float64]:
+        """The load's mean voltage in each sample, from the pulse's first on."""
+        sample_us, edges_us = 1e6 / rate_hz, pulse.edges_us
+        bounds_us = np.arange(math.ceil(edges_us[-1] / sample_us) + 1) * sample_us
+        # It ramps as the capacitance charges, except while the bridge shorts it.
+        ramps = np.where(pulse.voltage_v, pulse.current_ua * 1e-12 / self.load.capacitance_f, 0)
+        spent_us = (bounds_us[:, None] - edges_us[:-1]).clip(0, np.diff(edges_us))
+        means_v = pulse.voltage_v - ramps * (np.diff(edges_us) - spent_us / 2)
+        return np.diff((means_v * spent_us).sum(axis=1)) / sample_us * 1e6

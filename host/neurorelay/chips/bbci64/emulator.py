@@ -14,7 +14,7 @@ from . import _frames
 from . import registers as reg
 from ._chain import CancellerSetup, Chain
 from ._converter import UV_PER_COUNT
-from ._tissue import Tissue, load_uv
+from ._tissue import Tissue
 from .stimulators import COMPLIANCE_V, Pulse, Stimulators
 
 _THERMAL_UV_RMS = 2.68  # with the ADC's rounding, the 2.9 of table I
@@ -45,7 +45,7 @@ class _Recorder:
     """From the electrodes to the converters' codes, for one choice of settings."""
 
     def __init__(self, settings: dict[str, Any], conditions: Conditions, tissue: Tissue) -> None:
-        self.settings = settings
+        self.settings, self._tissue = settings, tissue
         self._rate_hz, self._channels = settings["rate_hz"], settings["channels"]
         lowpass_hz, width = reg.LOWPASS_SHARE * self._rate_hz, self._channels[-1] + 1
         design = Design(
@@ -72,7 +72,7 @@ class _Recorder:
             at = pulse.sample - first
             began[at] |= 1 << pulse.stimulator
             counted[at] += 1
-            self._loads_uv.add(at, pulse.stimulator, load_uv(pulse, self._rate_hz))
+            self._loads_uv.add(at, pulse.stimulator, self._tissue.load_uv(pulse, self._rate_hz))
             self._limits.add(at, pulse.stimulator, _at_limit(pulse, self._rate_hz))
             self._responses_uv.add(at, 0, self._evoked_uv)
         neural_uv = self._source.read(first, count) + self._responses_uv.take(count).astype("f4")
