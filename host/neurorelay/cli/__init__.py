@@ -9,12 +9,14 @@ import typer
 
 from .._errors import NeurorelayError, NeurorelayWarning
 from .._version import __version__
-from . import boards, capture, card, files, offload, pairing, trace, train
+from . import analyze, boards, capture, card, files, fpga, offload, pairing, trace, train, wire
 from ._calibrate import calibrate
+from .characterize import characterize
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 for command in (capture.record, capture.emulate, files.info, files.verify, files.export):
     app.command()(command)
+app.command()(analyze.analyze)
 app.command()(offload.offload)
 app.command()(card.card)
 app.command()(card.autostart)
@@ -22,8 +24,11 @@ app.command("list")(boards.list_)
 app.command()(boards.flash)
 app.command()(pairing.pair)
 app.command()(calibrate)
+app.command()(characterize)
 app.command()(trace.trace)
 app.add_typer(train.app, name="train")
+app.add_typer(wire.app, name="wire")
+app.add_typer(fpga.app, name="fpga")
 
 
 @app.callback(invoke_without_command=True)

@@ -73,19 +73,21 @@ def _facts(recording: "Recording") -> list[tuple[str, str]]:
     board, scales = facts["board"], sorted(set(recording.uv_per_count))
     settings = {key: value for key, value in recording.settings.items() if key != "channels"}
     start = "unknown: the board had met no host's clock"
+    if "capture" in board:
+        start = "unknown: a logic analyser's capture holds no UTC"
     if recording.start_time:
         start = f"{recording.start_time.isoformat(' ', 'milliseconds')} ({facts['time_zone']})"
     ending = facts["end_reason"] or "still growing, or never closed"
     rows = [
         ("chip", recording.chip + (" (emulated)" if recording.emulated else "")),
         ("channels", f"{recording.channels} ({_spans(recording.channel_ids)})"),
-        ("settings", ", ".join(f"{key}={value}" for key, value in settings.items())),
+        ("settings", ", ".join(f"{key}={_setting(value)}" for key, value in settings.items())),
         *_recovery_rows(facts),
-        ("scale", " or ".join(f"{scale:g}" for scale in scales) + " µV a count"),
+        ("scale", _scale(scales) + " µV a count"),
         ("start", start),
         ("length", f"{clock_time(recording.duration_s)}, {recording.samples} samples a channel"),
         ("end", ending),
-        ("board", f"{board['kind']}, firmware {board['firmware']} on {board['runtime']}"),
+        _source_row(board),
         ("size", f"{size(facts['bytes'])} in {facts['files']} file{'s' * (facts['files'] > 1)}"),
         *(("" if at else "clock", line) for at, line in enumerate(_clock_lines(facts))),
         *([("battery", _battery(facts["battery"]))] if facts["battery"] else []),
@@ -100,8 +102,30 @@ def _facts(recording: "Recording") -> list[tuple[str, str]]:
     return rows + [("", line) for line in _shortened(gaps)]
 
 
+def _scale(scales: list[float]) -> str:
+    if len(scales) > 2:
+        return f"{scales[0]:g} to {scales[-1]:g}"
+    return " or ".join(f"{scale:g}" for scale in scales)
+
+
+def _setting(value: object) -> str:
+    """`--json` has a long list in full."""
+    if isinstance(value, list) and len(value) > 16 and all(type(v) in (int, float) for v in value):
+        return f"{min(value)} to {max(value)} by channel"
+    return str(value)
+
+
+def _source_row(board: dict[str, str]) -> tuple[str, str]:
+    if "capture" in board:
+        capture = f"a {board['kind']}'s capture, {board['capture']!r} ({board['format']})"
+        return "source", f"{capture}; settings from {board['settings_from']}"
+    return "board", f"{board['kind']}, firmware {board['firmware']} on {board['runtime']}"
+
+
 def _recovery_rows(facts: dict[str, Any]) -> list[tuple[str, str]]:
-    rows = []
+    from ..recording._spikes import spike_line
+
+    rows = [("spikes", spike_line(facts["spikes"]))] if "spikes" in facts else []
     if facts["recovered"]:
         channels = _spans(facts["recovered_channel_ids"])
         rows.append(("recovered", f"channels {channels} are estimates: {facts['recovery']}"))

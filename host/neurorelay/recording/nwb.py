@@ -18,7 +18,7 @@ from pynwb.epoch import TimeIntervals
 from pynwb.file import Subject
 
 from .._version import __version__
-from . import nwb_recovery
+from . import _nwb_spikes, nwb_recovery
 from .config import Config, Electrode
 from .nwb_events import event_tables
 from .nwb_times import TimeAxis
@@ -40,7 +40,11 @@ def write(
 ) -> list[str]:
     """Write into the empty file at `path`, and return what the user should know of the result."""
     axis = TimeAxis(recording, _start_time(recording))
-    pieces = _write_pieces(recording, path, _describe(recording, config, axis))
+    nwb, spikes = _describe(recording, config, axis), None
+    if recording.has_spikes:
+        spikes = _nwb_spikes.SpikeWriter(recording, axis.rate_hz)
+        spikes.describe(nwb)
+    pieces = _write_pieces(recording, path, nwb, spikes)
     # HDF5 calls back into Python to write, and must not meet a KeyboardInterrupt there. Only the
     # main thread gets those, so it does nothing but wait for each piece.
     with ThreadPoolExecutor(1) as worker:
@@ -49,7 +53,7 @@ def write(
                 progress(done, recording.samples)
         finally:
             worker.submit(pieces.close).result()
-    return _notes(recording, config) + axis.notes
+    return _notes(recording, config) + axis.notes + (spikes.notes if spikes else [])
 
 
 class _DeferringFile(io.FileIO):
@@ -82,7 +86,9 @@ class _DeferringFile(io.FileIO):
         self.check()
 
 
-def _write_pieces(recording: Recording, path: Path, nwb: NWBFile) -> Generator[int, None, None]:
+def _write_pieces(
+    recording: Recording, path: Path, nwb: NWBFile, spikes: _nwb_spikes.SpikeWriter | None
+) -> Generator[int, None, None]:
     """Write the description and then the samples, yielding how many of those are done."""
     with (
         _DeferringFile(path, "r+") as file,
@@ -100,7 +106,11 @@ def _write_pieces(recording: Recording, path: Path, nwb: NWBFile) -> Generator[i
             # An unwritten chunk reads as its fill value, so a long gap takes no room.
             if (~np.isnan(values) if recording.recovered else values).any():
                 data[start:stop] = values
-        if recording.recovered:
+        if spikes:
+            for _ in spikes.write(hdf5):
+                file.check()
+                yield recording.samples
+        elif recording.recovered:
             measurements = hdf5[f"acquisition/{nwb_recovery.MEASUREMENTS}/data"]
             for _ in nwb_recovery.write_measurements(recording, measurements):
                 file.check()
@@ -129,7 +139,7 @@ def _describe(recording: Recording, config: Config, axis: TimeAxis) -> NWBFile:
     )
     _add_electrodes(nwb, recording, config)
     nwb.add_acquisition(_series(nwb, recording, axis))
-    if recording.recovered:
+    if recording.recovered and not recording.has_spikes:
         nwb.add_acquisition(nwb_recovery.measurement_series(recording, axis.rate_hz))
     axis.add_table(nwb)
     return nwb
@@ -202,7 +212,8 @@ def _device_description(recording: Recording) -> str:
     facts = recording._description.board.items()
     board = ", ".join(f"{key} {value}" for key, value in facts if not key.startswith("reset_"))
     settings = json.dumps(recording.settings)
-    text = f"The {recording.chip} chip, set to {settings}, on a neurorelay board ({board})."
+    device = "a logic analyser" if "capture" in dict(facts) else "a neurorelay board"
+    text = f"The {recording.chip} chip, set to {settings}, on {device} ({board})."
     return _flagged(recording, text)
 
 
@@ -230,7 +241,8 @@ def _series(nwb: NWBFile, recording: Recording, axis: TimeAxis) -> ElectricalSer
     conversion = finest
     ratios: np.ndarray | None = volts_per_count / finest
     if recording.recovered:  # estimates fall between the counts, so they are kept in microvolts
-        description, conversion, ratios = nwb_recovery.description(recording), 1e-6, None
+        describe = _nwb_spikes.description if recording.has_spikes else nwb_recovery.description
+        description, conversion, ratios = describe(recording), 1e-6, None
     data = H5DataIO(
         shape=(recording.samples, recording.channels),
         dtype=np.dtype(np.float32 if recording.recovered else np.int16),

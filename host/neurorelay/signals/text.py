@@ -3,6 +3,7 @@
 import codecs
 import os
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
 from neurorelay._errors import NeurorelayWarning, SettingError
@@ -15,6 +16,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_PIECE_CHARACTERS = 1 << 19
+_LONGEST_WORD = 100  # an endless line is cut between words
 
 
 def read_text(path: str | os.PathLike[str]) -> str:
@@ -40,6 +43,26 @@ def read_text(path: str | os.PathLike[str]) -> str:
     if "\0" in text:
         raise _not_text(path)
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_pieces(path: str | os.PathLike[str]) -> Iterator[str]:
+    """As `read_text`, for a file of any size: pieces that end with a line, where it has lines."""
+    try:
+        with open(path, "rb") as file:
+            start = file.read(_PIECE_CHARACTERS)
+        encoding = _marked_encoding(start) or "utf-8"
+        if encoding == "utf-8" and "\ufffd" in start.decode(errors="replace")[:-1]:
+            encoding = "cp1252"
+        with open(path, encoding=encoding, errors="replace") as text:
+            while piece := text.read(_PIECE_CHARACTERS):
+                piece += text.readline(_PIECE_CHARACTERS)
+                for _ in range(_LONGEST_WORD):
+                    piece += "" if piece[-1].isspace() else text.read(1)
+                if "\0" in piece:
+                    raise _not_text(path)
+                yield piece.lstrip("\ufeff").rstrip("\x1a")
+    except OSError as error:
+        raise SettingError(f"cannot read {path}: {error.strerror}; check the path") from None
 
 
 def _marked_encoding(raw: bytes) -> str | None:

@@ -1,0 +1,120 @@
+"""An emulated chip's pins as a VCD file: its set-up over SPI, and then its stream."""
+
+import json
+import os
+import secrets
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from .._errors import NeurorelayWarning, SettingError
+from ..chips.base import Chip
+from ..chips.model import ChipModel, Conditions
+from ..emulator.faults import Fault, Schedule, parse_fault
+from ..emulator.options import Options
+from ..emulator.rp2040.waveform import Waveform
+from ..emulator.rp2040.wiring import Wiring
+from ..emulator.wires import Wires
+from ..signals import Source, load_signal, playback, synthetic
+from .capture import BIT, Levels
+from .decode import stream_wires
+from .vcd import VcdWriter
+
+_FAULTS = ("slip", "noise", "silent")
+_BITS_AT_ONCE = 1 << 16
+
+
+class _Probes(Wiring):
+    def __init__(self) -> None:
+        self._gpio = {wire: bit.bit_length() - 1 for wire, bit in BIT.items()}
+
+
+def export(path: Path, chip: Chip, duration_s: float, options: Options) -> int:
+    """Returns how many frames it holds: the fewest that last that long."""
+    faults = [parse_fault(spec) for spec in options.faults]
+    if other := next((fault.kind for fault in faults if fault.kind not in _FAULTS), None):
+        raise SettingError(f"'{other}' is no fault of the wires; choose {', '.join(_FAULTS)}")
+    if os.path.lexists(path):
+        raise SettingError(f"{path} already exists and is never overwritten; choose a new name")
+    frames = -(-round(duration_s * chip.rate_hz) // chip.samples_per_frame)
+    if not frames:
+        raise SettingError(f"a duration of {duration_s:g} s holds no sample; give a longer one")
+    model = chip.emulator(_conditions(options))
+    draft = path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.part")
+    try:
+        with draft.open("x", encoding="ascii", newline="\n") as file:
+            wires = (*stream_wires(chip.capture), "cs", "sck", "mosi", "miso")
+            writer, now_s = VcdWriter(file, chip.name, wires, json.dumps(chip.settings)), 0.0
+            for sent in _script(chip):
+                rows = _transfer(chip, sent, model.transfer(sent), now_s)
+                writer.write(rows)
+                now_s = rows.times_s[-1]
+            stop_s = now_s + frames / chip.capture.frame_rate_hz
+            for rows in _stream(model, chip.capture.bit_rate_hz, now_s, stop_s, faults):
+                writer.write(rows)
+            writer.end(stop_s)
+        draft.rename(path)
+    except OSError as error:
+        raise SettingError(f"cannot write {path}: {error.strerror}; choose another name") from None
+    finally:
+        if os.path.lexists(draft):
+            draft.unlink()
+    return frames
+
+
+def _conditions(options: Options) -> Conditions:
+    signal = None
+    if options.signal:
+        signal = load_signal(options.signal, options.signal_rate_hz, options.signal_scale_uv)
+        for note in signal.notes:
+            warnings.warn(note, NeurorelayWarning, stacklevel=3)
+
+    def source(rate_hz: float, channels: int) -> Source:
+        if signal:
+            return playback(signal, rate_hz, channels)
+        return synthetic(rate_hz, channels, options.seed)
+
+    return Conditions(source, options.ideal, options.seed)
+
+
+def _script(chip: Chip) -> Iterator[bytes]:
+    """As a board sets a chip up, but the write that starts it is the last transfer."""
+    *others, last = chip.register_values().items()
+    yield chip.spi_read("id")
+    for name, value in others:
+        yield from (chip.spi_write(name, value), chip.spi_read(name))
+    for name, value, read in chip.table_steps():
+        yield chip.spi_read(name) if read else chip.spi_write(name, value)
+    yield chip.spi_write(*last)
+
+
+def _transfer(chip: Chip, sent: bytes, received: bytes, start_s: float) -> Levels:
+    """A row each half cycle, with a rest before and after."""
+    mosi, miso = (np.unpackbits(np.frombuffer(each, np.uint8)) for each in (sent, received))
+    idle, late = BIT["sck"] * (chip.spi_mode >> 1), chip.spi_mode & 1
+    bits = (mosi * BIT["mosi"] | miso * BIT["miso"] | idle).repeat(2)
+    bits[1 - late :: 2] ^= BIT["sck"]
+    rest = [idle | BIT["cs"]] * 2
+    levels = np.concatenate([rest, [idle], bits, [idle], rest]).astype(np.uint8)
+    return Levels(start_s + (1 + np.arange(len(levels))) / (2 * chip.spi_clock_hz), levels)
+
+
+def _stream(
+    model: ChipModel, bit_rate_hz: int, now_s: float, stop_s: float, faults: list[Fault]
+) -> Iterator[Levels]:
+    wires, waveform, schedule = Wires(model, now_s), Waveform(_Probes()), Schedule(faults, now_s)
+    resting = BIT["cs"] | BIT["sck"] * (model.spi_mode >> 1)
+    while now_s < stop_s:
+        now_s = min(stop_s, now_s + _BITS_AT_ONCE / bit_rate_hz, schedule.next_s)
+        for burst in wires.take(now_s):
+            waveform.draw(burst)
+        times_s, levels = waveform.take(now_s)
+        yield Levels(times_s, (levels | resting).astype(np.uint8))
+        if schedule.next_s <= now_s:
+            at_s, fault = schedule.pop()
+            if fault.kind == "silent":
+                wires.silence(at_s + fault.duration_s)
+            else:
+                (wires.slip if fault.kind == "slip" else wires.invert)(fault.count)
