@@ -7,6 +7,7 @@ from struct import pack
 from .codec import Reader, _blob, _text
 
 TRIGGER = 0x14
+ACT_BY = 0x16
 ARM_STIMULATION = 0x18
 ARM_TRIGGER = 0x19
 RENEW_LEASE = 0x1A
@@ -26,6 +27,15 @@ class Trigger:
         self.request = reader.number(4)
         self.boot = reader.number(4)
         self.width_us = reader.number(4)
+
+
+class ActBy:
+    def __init__(self, reader: Reader) -> None:
+        self.request = reader.number(4)
+        self.boot = reader.number(4)
+        self.deadline_us = reader.number(8)
+        self.kind = reader.number(1)
+        self.arguments = reader.rest()
 
 
 class ArmStimulation:
@@ -97,6 +107,7 @@ class GetSafety:
 
 COMMANDS = {
     TRIGGER: Trigger,
+    ACT_BY: ActBy,
     ARM_STIMULATION: ArmStimulation,
     ARM_TRIGGER: ArmTrigger,
     RENEW_LEASE: RenewLease,

@@ -40,6 +40,7 @@ class Service(service.Service):
             safety.STOP_STIMULATION: self._stop,
             safety.GET_SAFETY: self._state,
             safety.TRIGGER: self._trigger,
+            safety.ACT_BY: self._act_by,
         }
         self._limits: safety.ArmStimulation | None = None
         self._trigger_limits: safety.ArmTrigger | None = None
@@ -48,6 +49,7 @@ class Service(service.Service):
         self._cause = self._refused = ""
         self._until_us = self._poll_us = self._refused_us = self._trigger_free_us = 0
         self._status = self._lost = 0
+        self._deadline_us: int | None = None
 
     def disarm(self, cause: str) -> None:
         if not self._owner:
@@ -181,6 +183,18 @@ class Service(service.Service):
             raise self.refusal("it is not armed" + because + "; arm it")
         if self.relay.moments.is_full():
             raise self.refusal("the link is too far behind to record it")
+        if self._deadline_us is not None and self.relay.clock.now_us() > self._deadline_us:
+            raise Refusal(codec.ERROR_LATE, "it came too late")
+
+    def _act_by(self, command: safety.ActBy, channel: object) -> None:
+        if command.kind not in (safety.TRIGGER, safety.STIMULATE):
+            raise Refusal(codec.ERROR_UNSUPPORTED, "only a stimulus can have a deadline")
+        handler, stimulus = self.relay.decode(command.kind, bytes(8) + command.arguments)
+        self._deadline_us = command.deadline_us
+        try:
+            handler(stimulus, channel)
+        finally:
+            self._deadline_us = None
 
     def _stimulate(self, command: safety.Stimulate, channel: object) -> None:
         self._check()

@@ -283,7 +283,7 @@ _MESSAGES = (
         ),
         "For a [closed loop](closed-loop.md): `LATE` once the deadline has passed, and otherwise "
         "that command, with all its checks. Answered by `done`.",
-        "deadline",
+        "safety",
     ),
     Message(
         0x18,

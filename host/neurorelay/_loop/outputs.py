@@ -39,8 +39,6 @@ class Outputs:
                 )
         limits = [table.limits() for table in tables.values() if table]
         try:
-            if needed:
-                self._load_firmware()
             for each in limits:
                 self._safety.arm(each)
             yield
@@ -69,14 +67,6 @@ class Outputs:
         except BoardError as error:  # it may have acted, and the answer been lost
             return "unconfirmed", str(error).partition(";")[0]
         return "fired", None
-
-    def _load_firmware(self) -> None:
-        """With a deadline that has passed. Loading would make the first stimulus late."""
-        try:
-            self._connection.session.act("act_by", deadline_us=0, kind=0, arguments=b"")
-        except Refusal as refusal:
-            if refusal.reply.code != ErrorCode.LATE:
-                raise BoardError("this firmware runs no rules; use `neurorelay flash`") from None
 
 
 def stimulus_s(rule: Rule, rate_hz: float) -> float:
