@@ -16,7 +16,7 @@ from ._errors import BoardError, NeurorelayWarning, SettingError
 from ._limits import Limits, Train, TriggerLimits
 from ._units import Duration, seconds
 
-_RENEW_S = 0.04
+_RENEW_S = 0.035
 _GOODBYE_S = 1.0
 _RATE_TOLERANCE = 0.01
 

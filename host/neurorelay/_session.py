@@ -15,6 +15,7 @@ from neurorelay_protocol.packets import Block, Packet, ProtocolError
 from neurorelay_protocol.parser import Parser
 
 from ._errors import BoardError, BoardTimeoutError, LinkError
+from ._lease import Lease
 from .links import HostClock, open_link
 
 _RESEND_S = 0.5
@@ -79,7 +80,7 @@ class Session:
         self._changed = threading.Condition()
         self._exchanging = threading.RLock()
         self._writing = threading.Lock()
-        self._lease_us = 1  # long past, but it asks for a newer one; 0 once the board is disarmed
+        self._lease = Lease()
         self._arrivals: list[Arrival] = []
         self._asked: dict[int, int] = {}
         self._awaited: int | None = None
@@ -103,8 +104,8 @@ class Session:
 
     def renew_lease(self) -> None:
         """Keep an armed board so. It waits for nothing, not even another thread's exchange."""
-        if self._lease_us and not self._closing:
-            self._tell(packets.encode("renew_lease", request=0, time_us=self._lease_us))
+        if not self._closing and (time_us := self._lease.take(self._clock.steady_ns())):
+            self._tell(packets.encode("renew_lease", request=0, time_us=time_us))
 
     def status(self) -> Pong:
         with self._exchanging:
@@ -253,7 +254,7 @@ class Session:
             return
         request = int.from_bytes(packet.body[:4], "little")
         if packet.kind == messages.BY_NAME["lease"].kind:
-            self._lease_us = packets.decode(packet)[1].time_us
+            self._lease.note(packets.decode(packet)[1].time_us)
         if request == self._awaited and packet.kind >= messages.FIRST_REPLY_KIND:
             self._reply = self._reply or packet
         elif request in self._asked and packet.kind >= messages.FIRST_REPLY_KIND:

@@ -17,7 +17,7 @@ from .wiring import Wiring
 _SLICE_S = 1e-3
 _IDLE_SLICE_S = 4e-3
 _CYCLE_COUNT_EVERY_S = 0.01
-_RENEWAL_S = 0.1
+_RENEWAL_S = 0.17
 _MAX_UNSENT_BYTES = 4096
 _MAX_LAG_S = 0.02  # time lost while busy is not made up for
 _CAPTURE_MACHINE = (0, 0)  # PIO0's state machine 0
