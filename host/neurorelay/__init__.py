@@ -16,6 +16,7 @@ from ._errors import (
 from ._version import __version__
 
 if TYPE_CHECKING:
+    from ._analyze import analyze
     from ._board import Board
     from ._connect import connect
     from ._detectors.afterwards import detect_depolarisations, detect_seizures
@@ -54,6 +55,7 @@ __all__ = [
     "Train",
     "TriggerLimits",
     "__version__",
+    "analyze",
     "connect",
     "detect_depolarisations",
     "detect_seizures",
@@ -72,6 +74,7 @@ _LAZY = {
     "Limits": "_limits",
     "Train": "_limits",
     "TriggerLimits": "_limits",
+    "analyze": "_analyze",
     "connect": "_connect",
     "detect_depolarisations": "_detectors.afterwards",
     "detect_seizures": "_detectors.afterwards",

@@ -92,6 +92,11 @@ class SeizureDetector:
         self._start: int | None = None
         self._stop = 0
 
+    @property
+    def lookback_windows(self) -> int:
+        """Whether a window begins a seizure or continues one depends on this many before it."""
+        return self._rule.average + self._rule.vote + self._rule.release
+
     def feed(self, sums: NDArray[np.integer], present: NDArray[np.bool_]) -> list[Detection]:
         """Take the next windows. A seizure is returned as it begins, and again when it is over.
 
