@@ -36,10 +36,15 @@ def size(count: float) -> str:
 
 def summary(recording: "Recording") -> str:
     kind = f"{recording.chip} (emulated)" if recording.emulated else recording.chip
+    how = ", recovered from measurements" * recording.recovered
+    if recording.has_spikes:
+        from ..recording._spikes import spike_line
+
+        how = f"; {spike_line(recording._spike_totals())}"
     return (
         f"{recording.path}: {clock_time(recording.duration_s)} of {kind}, "
         f"{recording.channels} channels at {recording.rate_hz:g} S/s"
-        f"{', recovered from measurements' * recording.recovered}; {losses(recording)}"
+        f"{how}; {losses(recording)}"
     )
 
 
@@ -52,7 +57,8 @@ def losses(recording: "Recording") -> str:
     on_card = by_cause.pop(ON_CARD, 0)
     waiting = [f"{on_card} samples are on the card only: run `neurorelay offload`"] * (on_card > 0)
     if not by_cause:
-        return waiting[0] if waiting else "nothing lost"
+        whole = "no gaps" if recording.has_spikes else "nothing lost"  # spikes may have overflowed
+        return waiting[0] if waiting else whole
     causes = ", ".join(f"{cause} {count}" for cause, count in by_cause.most_common())
     gaps, lost = sum(gap.cause != ON_CARD for gap in recording.gaps), by_cause.total()
     text = f"{lost} sample{'s' * (lost > 1)} lost in {gaps} gap{'s' * (gaps > 1)} ({causes})"

@@ -1,6 +1,6 @@
 """Gathers the spikes of a span of samples from the frames that carry them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
@@ -30,3 +30,19 @@ def spikes_in(chip: Chip, fetch: Fetch, start: int, stop: int) -> Spikes:
     order = np.lexsort((found.channel_ids, found.times_s))
     samples = found.samples[order]
     return found._take(order[(start <= samples) & (samples < stop)], overflowed)
+
+
+def spike_totals(pieces: Iterable[Spikes]) -> dict[str, int]:
+    totals = {"received": 0, "overflowed": 0}
+    for piece in pieces:
+        totals["received"] += len(piece)
+        totals["overflowed"] += piece.overflowed
+    return totals
+
+
+def spike_line(totals: Mapping[str, int] | None) -> str:
+    if totals is None:
+        return "`neurorelay verify` counts the spikes of so long a recording"
+    return (
+        f"{totals['received']} spikes came, and {totals['overflowed']} overflowed the chip's link"
+    )

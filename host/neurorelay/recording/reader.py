@@ -21,13 +21,13 @@ from .._errors import NeurorelayWarning, RecordingError
 from ..chips._spikes import Spikes, joined
 from ..chips.trained import Trained
 from ._pulses import Pulses
-from ._spikes import spike_pieces
+from ._spikes import spike_pieces, spike_totals
 from .clock_fit import ClockPair, clock_pair
 from .corruption import corrupt_spans
 from .decisions import load_decisions, load_rules
 from .events import KINDS, Event, event_facts, load_events
 from .index import RunKey, StoredEvent
-from .log import Log
+from .log import FULL_SCAN_BYTES, Log
 from .logfile import LogFile, StalePieceError, as_block
 from .preview import Preview, whole_counts
 from .series import Series
@@ -225,7 +225,15 @@ class Recording:
                 f"{self.path} holds samples, not a chip's spikes; find them with "
                 "`neurorelay.analysis.detect_spikes`"
             )
-        return joined(list(spike_pieces(self._chip, self._fetch, *self._span(start, stop))))
+        return joined(list(self._spike_pieces(start, stop)))
+
+    def _spike_pieces(self, start: int = 0, stop: int | None = None) -> Iterator[Spikes]:
+        return spike_pieces(self._chip, self._fetch, *self._span(start, stop))
+
+    def _spike_totals(self) -> dict[str, int] | None:
+        """None where counting would mean reading a long recording."""
+        is_long = sum(file.size for file in self._log.files) > FULL_SCAN_BYTES
+        return None if is_long else spike_totals(self._spike_pieces())
 
     @property
     def rules(self) -> dict[str, dict[str, Any]]:
@@ -272,6 +280,7 @@ class Recording:
             "recovered": self.recovered,
             "recovered_channel_ids": self.recovered_channel_ids,
             "recovery": self._chip.recovery if self.recovered else None,
+            **({"spikes": self._spike_totals()} if self.has_spikes else {}),
             "model": self.model and self.model.summary(),
             "start_time": self.start_time and self.start_time.isoformat(),
             "time_zone": description.time_zone,

@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
+from ._spikes import spike_line, spike_totals
 from .frame_check import check_frames
 from .log import Log
 from .logfile import LogFile, file_name, file_number
@@ -100,6 +101,8 @@ def _missing_samples(recording: Recording) -> Iterator[str]:
 
 
 def _notes(recording: Recording) -> Iterator[str]:
+    if recording.has_spikes:
+        yield spike_line(spike_totals(recording._spike_pieces()))
     log = recording._log
     for file in log.all_files:
         name = file.path.name

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from .._flaws import Bench, Stages
 from . import registers as reg
 
 PHASES = 6
@@ -49,13 +50,17 @@ def mismatch(seed: int) -> Mismatch:
 
 
 class _Channel:
-    def __init__(self, channel: int, site: reg.Site, seed: int, start: int) -> None:
+    def __init__(self, channel: int, site: reg.Site, seed: int, start: int, bench: Bench) -> None:
         from scipy.signal import lfilter, lfilter_zi
+
+        def own(defect: str, healthy: float) -> float:
+            return min(bench.planted(defect, healthy, reg.CHANNELS)[channel], _MAX_CORNER_HZ)
 
         truth = mismatch(seed)
         self._lfilter = lfilter
         self._b, self._a = _band_pass(
-            truth.highpass_hz[channel, site.highpass], truth.lowpass_hz[channel, site.lowpass]
+            own("highpass", truth.highpass_hz[channel, site.highpass]),
+            own("lowpass", truth.lowpass_hz[channel, site.lowpass]),
         )
         self._settled = lfilter_zi(self._b, self._a)
         self._state: NDArray[np.float64] | None = None
@@ -64,7 +69,7 @@ class _Channel:
         self._rng = np.random.default_rng([seed, channel, start])
         # The noise figure holds after the filter, where it can be measured.
         response = lfilter(self._b, self._a, np.eye(1, 2048)[0])
-        self._noise_uv = _NOISE_UV_RMS / np.linalg.norm(response)
+        self._noise_uv = own("noisy", _NOISE_UV_RMS) / np.linalg.norm(response)
 
     def amplify(self, input_uv: NDArray[np.float64]) -> NDArray[np.float64]:
         if self._state is None:  # the chip was powered long before, so an offset has settled out
@@ -83,12 +88,14 @@ class Amplifiers:
         sites: dict[int, reg.Site],
         seed: int | None,
         start: int,
+        bench: Bench,
+        stages: Stages | None,
     ) -> None:
         """`read_uv` gives a column for each of `sites`. With no seed there is gain alone."""
-        self._read_uv = read_uv
+        self._read_uv, self._stages = read_uv, stages
         self._scales_uv = [[reg.uv_per_count(reg.GAIN_DB[site.gain])] for site in sites.values()]
         self._channels = (
-            [] if seed is None else [_Channel(*site, seed, start) for site in sites.items()]
+            [] if seed is None else [_Channel(*site, seed, start, bench) for site in sites.items()]
         )
         first = self._block(start)
         self._held = np.pad(first, ((0, 0), (REACH, 0)), "edge")
@@ -115,7 +122,8 @@ class Amplifiers:
         uv = np.array(self._read_uv(start, _BLOCK_SAMPLES).T, np.float64, order="C")
         for row, channel in enumerate(self._channels):
             uv[row] = channel.amplify(uv[row])
-        return np.asarray(uv / self._scales_uv)
+        counts = np.asarray(uv / self._scales_uv)
+        return self._stages.after(counts.T * self._scales_uv[0]).T if self._stages else counts
 
 
 def _band_pass(highpass_hz: float, lowpass_hz: float) -> tuple[NDArray, NDArray]:

@@ -11,6 +11,7 @@ from ..._errors import SettingError
 from .._spikes import Spikes, draw
 from ..base import Capture, CheckedFrames, Chip, Layout
 from ..settings import Channels, Choice, Setting, Whole
+from ..specification import Limit, Specification, noise_limit
 from ..trained import Trained
 from . import frames as wire
 from . import registers as reg
@@ -126,6 +127,35 @@ class Pwl64(Chip):
             return f"{min(used)} Hz" if len(used) == 1 else f"{min(used)}-{max(used)} Hz by channel"
 
         return f"AC coupled, nominally {corner('highpass_hz')} to {corner('lowpass_hz')}"
+
+    @property
+    def specification(self) -> Specification:
+        """Section III: what one chip measured, so the margins are chosen."""
+        highpass_hz, lowpass_hz = (
+            float(np.median(np.take(each(self.settings[key]), self.channels)))
+            for key in ("highpass_hz", "lowpass_hz")
+        )
+        limits = {
+            "noise_uv_rms": noise_limit("3.8, amplifier alone", 3.8, max(self.uv_per_count)),
+            "dnl_lsb": Limit("0.5", high=1.2 * 0.5),
+            "inl_lsb": Limit("0.5, converter alone"),
+            "sndr_db": Limit("47, converter alone"),
+            "enob_bits": Limit("7.65, converter alone"),
+            # The corners differ from channel to channel by design: that is why it calibrates.
+            "highpass_hz": Limit(f"{highpass_hz:g}, nominal"),
+            "lowpass_hz": Limit(f"{lowpass_hz:g}, nominal"),
+        }
+        return Specification(limits, (highpass_hz, lowpass_hz))
+
+    def raw_settings(self, bandwidth_hz: float) -> list[dict[str, object]]:
+        channels, room = self.channels, (reg.LINK_BITS_PER_S - 1) // reg.SAMPLE_BITS
+        rate_hz = max(rate for rate in reg.RATES_HZ if rate * len(channels) <= room)
+        if rate_hz < 2.5 * bandwidth_hz:
+            rate_hz = reg.SAMPLE_RATE_HZ
+        shared = {"mode": "tracking", "rate_hz": rate_hz, "tone_hz": 0}
+        shared["highpass_hz"] = self.settings["highpass_hz"]  # else it would follow the mode
+        groups = range(0, len(channels), most := room // rate_hz)
+        return [shared | {"channels": channels[n : n + most]} for n in groups]
 
     def register_values(self) -> dict[str, int]:
         settings = self.settings

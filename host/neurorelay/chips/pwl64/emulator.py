@@ -6,8 +6,9 @@ from functools import cache, partial
 import numpy as np
 from numpy.typing import NDArray
 
+from .._flaws import Bench, Stages
 from ..base import Capture
-from ..front_end import quantise
+from ..front_end import Design, quantise
 from ..model import ChipModel, Conditions
 from . import frames as wire
 from . import registers as reg
@@ -25,6 +26,7 @@ class Pwl64Model(ChipModel):
     def __init__(self, conditions: Conditions) -> None:
         super().__init__(reg.REGISTERS)
         self._seed = None if conditions.ideal else conditions.seed
+        self._bench = conditions.bench or Bench()
         self._source = cache(lambda rate_hz: conditions.source(rate_hz, reg.CHANNELS))
         self._source(reg.SAMPLE_RATE_HZ)  # a signal that cannot be played is refused at once
         self._running: _Frames | None = None
@@ -100,17 +102,31 @@ class Pwl64Model(ChipModel):
 
     def _amplifiers(self, rate_hz: int, start: int) -> Amplifiers:
         channels, sites = reg.channels_in(self.values), reg.sites_in(self.values)
-        read_uv = partial(self._inputs_uv, np.array(channels), self.values["tone"], rate_hz)
-        return Amplifiers(read_uv, {each: sites[each] for each in channels}, self._seed, start)
+        bench, stages, tone = self._bench, None, self.values["tone"]
+        if self._seed is not None and (bench.stimulus or bench.defects):
+            scale_uv = reg.uv_per_count(reg.GAIN_DB[sites[channels[0]].gain])
+            design = Design(rate_hz, reg.SAMPLE_BITS, scale_uv, 0, 0, 0)  # it has its own filters
+            stages = Stages(design, reg.CHANNELS, self._seed, bench, channels)
+        read_uv = partial(self._inputs_uv, np.array(channels), stages, tone, rate_hz)
+        chosen = {each: sites[each] for each in channels}
+        return Amplifiers(read_uv, chosen, self._seed, start, bench, stages)
 
     def _inputs_uv(
-        self, channels: NDArray[np.int64], tone: int, rate_hz: int, start: int, count: int
+        self,
+        channels: NDArray[np.int64],
+        stages: Stages | None,
+        tone: int,
+        rate_hz: int,
+        start: int,
+        count: int,
     ) -> NDArray[np.float32]:
         """A tone takes the place of one column's electrodes."""
         tone_hz, column = tone & 0xFFFF, tone >> reg.COLUMN_SHIFT & 7
         toned = (channels % reg.COLUMNS == column) & (tone_hz > 0)
         if toned.all():
             uv = np.empty((count, len(channels)), np.float32)
+        elif stages:
+            uv = stages.before(self._source(rate_hz).read(start, count).astype("f8")).astype("f4")
         else:
             uv = self._source(rate_hz).read(start, count)[:, channels]
         if toned.any():
