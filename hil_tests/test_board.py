@@ -1,4 +1,4 @@
-"""The library's `Board`, on the emulated board."""
+"""The library's `Board`."""
 
 import dataclasses
 import time
@@ -12,13 +12,10 @@ from neurorelay import BoardError, NeurorelayWarning, SettingError
 from neurorelay.emulator.interpreter import find_interpreter
 from neurorelay_protocol import messages
 
-
-@pytest.fixture
-def board(marked):
-    with neurorelay.connect("emulated", speed="max", **marked.options) as board:
-        yield board
+pytestmark = pytest.mark.needs(chip="erec64")
 
 
+@pytest.mark.needs("probe")
 def test_the_firmware_runs_under_micropython_in_a_picos_heap(board, tmp_path):
     if find_interpreter().note:
         pytest.skip("no MicroPython on this computer")
@@ -38,6 +35,8 @@ def test_without_micropython_it_runs_under_cpython_and_says_so(marked, tmp_path,
     assert recording.info()["board"]["runtime"].startswith("cpython")
 
 
+@pytest.mark.needs("exact")
+@pytest.mark.usefixtures("play_marked")
 def test_settings_reach_the_chip_and_stay_with_the_recording(board, marked, tmp_path):
     board.configure(channels="0-3,8,63", gain=4)
     before = datetime.now(UTC)
@@ -50,6 +49,8 @@ def test_settings_reach_the_chip_and_stay_with_the_recording(board, marked, tmp_
     assert (recording.emulated, recording.info()["firmware"]) == (True, neurorelay.__version__)
 
 
+@pytest.mark.needs("exact")
+@pytest.mark.usefixtures("play_marked")
 def test_a_register_written_directly_keeps_the_scale_true(board, marked, tmp_path):
     board.registers["control"] = 0x13
     board.registers["feature_0"] = 0xC0FFEE
@@ -70,11 +71,11 @@ def test_a_register_that_does_not_take_its_value_is_named(board, monkeypatch):
         board.registers["result_0"] = 5
 
 
-def test_a_stream_is_live_samples_with_their_gaps(marked):
-    with neurorelay.connect(
-        "emulated", speed="max", faults="slip@1.0001s", **marked.options
-    ) as board:
-        chunks = list(board.stream("2s"))
+@pytest.mark.needs("exact")
+@pytest.mark.usefixtures("play_marked")
+def test_a_stream_is_live_samples_with_their_gaps(board, faults, marked):
+    faults.add("slip@1.0001s")
+    chunks = list(board.stream("2s"))
     for chunk in chunks:
         assert np.array_equal(chunk.samples_uv, marked.uv[chunk.start :][: len(chunk.samples_uv)])
     assert sum(len(chunk.samples_uv) for chunk in chunks) == 3123
@@ -83,6 +84,8 @@ def test_a_stream_is_live_samples_with_their_gaps(marked):
     ]
 
 
+@pytest.mark.needs("exact")
+@pytest.mark.usefixtures("play_marked")
 def test_leaving_a_stream_frees_the_board_and_the_signal_starts_again(board, marked, tmp_path):
     for chunk in board.stream():
         assert board.registers["frame_count"] >= chunk.start
@@ -99,13 +102,9 @@ def test_stop_ends_a_recording_in_order(board, tmp_path):
     assert recording.samples == board.status()["frames"] > 0
 
 
-def test_a_chip_that_sends_nothing_is_reported_and_leaves_no_folder(marked, tmp_path):
-    with (
-        neurorelay.connect(
-            "emulated", speed="max", faults="silent@0s,for=100d", **marked.options
-        ) as board,
-        pytest.raises(BoardError, match="sends no frames; check its clock"),
-    ):
+def test_a_chip_that_sends_nothing_is_reported_and_leaves_no_folder(board, faults, tmp_path):
+    faults.add("silent@0s,for=100d")
+    with pytest.raises(BoardError, match="sends no frames; check its clock"):
         board.record(tmp_path / "run", 1)
     assert not (tmp_path / "run").exists()
 
@@ -159,11 +158,9 @@ def test_a_slow_consumer_is_not_taken_for_a_silent_board(board, monkeypatch):
     assert samples == 31250
 
 
-def test_a_stream_tells_of_a_loss_at_its_end(marked):
-    with neurorelay.connect(
-        "emulated", speed="max", faults="silent@1.0001s,for=1h", **marked.options
-    ) as board:
-        *_, last = board.stream("4s")
+def test_a_stream_tells_of_a_loss_at_its_end(board, faults):
+    faults.add("silent@1.0001s,for=1h")
+    *_, last = board.stream("4s")
     assert (last.start, last.lost_before, last.samples_uv.shape) == (6250, 4688, (0, 64))
 
 

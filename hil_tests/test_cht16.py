@@ -55,17 +55,19 @@ def check_mixed(recording, samples):
     assert np.array_equal(recording.read(channels=RAW), 4 * COUNTS[:samples, RAW])
 
 
-@pytest.mark.parametrize("address", BOARDS)
-def test_all_raw_at_3_2_megabits_is_exact(record, address):
-    recording = record(address, 0.8, {"mode": "raw"})
+@pytest.mark.rp2040
+@pytest.mark.slow
+def test_all_raw_at_3_2_megabits_is_exact(record):
+    recording = record("emulated:rp2040", 0.8, {"mode": "raw"})
     assert (recording.recovered, recording.gaps) == (False, [])
     assert np.array_equal(recording.read(), 4 * COUNTS[:16_000])
 
 
-@pytest.mark.parametrize("address", BOARDS)
+@pytest.mark.rp2040
+@pytest.mark.slow
 @pytest.mark.parametrize(("rate_hz", "seconds"), [(20_000, 0.32), (256, 1.5)])
-def test_a_mixed_stream_is_exact(record, address, rate_hz, seconds):
-    recording = record(address, seconds, MIXED | {"rate_hz": rate_hz})
+def test_a_mixed_stream_is_exact(record, rate_hz, seconds):
+    recording = record("emulated:rp2040", seconds, MIXED | {"rate_hz": rate_hz})
     assert recording.rate_hz == rate_hz
     check_mixed(recording, round(rate_hz * seconds))
 

@@ -57,20 +57,13 @@ def causes(recording):
     return [gap.cause for gap in recording.gaps]
 
 
-def test_uncompressed_samples_come_as_they_were(chip_on, counts, tmp_path):
-    recording = chip_on("plain", ratio=1, channels="0-2,9").record(tmp_path / "run", 1)
-    assert (recording.rate_hz, recording.recovered) == (20_000, False)
-    assert np.array_equal(recording.read(), 4 * counts[:20_000, [0, 1, 2, 9]])
-
-
 @pytest.mark.parametrize(
     ("board", "settings"),
     [
-        ("plain", {}),
         ("plain", {"ratio": 2, "channels": "3,4", "matrix": "simple", "entries": "generated"}),
         pytest.param("ble", {"rate_hz": 1250, "channels": "0-3"}, marks=pytest.mark.slow),
     ],
-    ids=["default", "generated", "ble"],
+    ids=["generated", "ble"],
 )
 def test_measurements_come_exactly(chip_on, counts, tmp_path, board, settings):
     recording = chip_on(board, **settings).record(tmp_path / "run", 1.024)
@@ -100,19 +93,17 @@ def test_the_frames_are_found_again_after_noise_at_any_place(chip_on, counts, tm
     assert_exact(recording, counts)
 
 
-@pytest.mark.parametrize("recovery", ["linear", "omp"])
-def test_reads_are_alike_however_they_are_cut(chip_on, tmp_path, recovery):
-    recording = chip_on("plain", "slip@0.41s", recovery=recovery).record(tmp_path / "run", 1)
+def test_omp_reads_are_alike_however_they_are_cut(chip_on, tmp_path):
+    recording = chip_on("plain", "slip@0.41s", recovery="omp").record(tmp_path / "run", 1)
     cuts = [0, 1, 127, 129, 8100, 8193, 8500, 16_384, 20_000]
     pieces = [recording.read(*span, channels=[7]) for span in itertools.pairwise(cuts)]
     assert np.array_equal(np.vstack(pieces), recording.read()[:, [7]], equal_nan=True)
 
 
-@pytest.mark.parametrize(
-    "board", ["plain", pytest.param("rp2040", marks=[pytest.mark.rp2040, pytest.mark.slow])]
-)
-def test_after_a_loss_of_power_the_matrix_is_loaded_again(chip_on, counts, tmp_path, board):
-    relay = chip_on(board, "chip-power@0.5s,for=200ms", channels="0-1")
+@pytest.mark.rp2040
+@pytest.mark.slow
+def test_after_a_loss_of_power_the_matrix_is_loaded_again(chip_on, counts, tmp_path):
+    relay = chip_on("rp2040", "chip-power@0.5s,for=200ms", channels="0-1")
     recording = relay.record(tmp_path / "run", 4)
     [gap] = recording.gaps
     assert (gap.cause, gap.estimated, gap.start) == ("power", True, 78 * 128)

@@ -8,15 +8,17 @@ BOARDS = ["plain", pytest.param("rp2040", marks=pytest.mark.rp2040)]
 FAST = {"line_code": "clocked", "bit_rate_hz": 1_280_000, "frame_bits": 64}  # 20 kS/s
 
 
-@pytest.mark.parametrize("board", BOARDS)
-def test_edges_are_stamped_to_the_sample_even_while_the_link_stalls(bench, tmp_path, board):
+@pytest.mark.needs(chip="pattern")
+@pytest.mark.usefixtures("also_rp2040")
+def test_edges_are_stamped_to_the_sample_even_while_the_link_stalls(board, faults, tmp_path):
     # Each edge is 15 µs or more from a frame's ends, and some fall in a gap.
     pulses = [
         "pulse@10.02ms,input=0,for=15us,every=50ms",
         "pulse@33.32ms,input=1,for=20ms,every=100ms",
     ]
-    made = bench(board, *pulses, "stall@100ms,for=600ms", **FAST)
-    recording = made.board.record(tmp_path / "run", 0.8)
+    faults.add(*pulses, "stall@100ms,for=600ms")
+    board.configure(**FAST)
+    recording = board.record(tmp_path / "run", 0.8)
     expected = [(200 + 1000 * n, 0, rising) for n in range(16) for rising in (True, False)]
     expected += [(666 + 2000 * n + 400 * k, 1, not k) for n in range(8) for k in (0, 1)]
     found = [(event.sample, event.input, event.rising) for event in recording.events]
@@ -24,10 +26,12 @@ def test_edges_are_stamped_to_the_sample_even_while_the_link_stalls(bench, tmp_p
     assert {gap.cause for gap in recording.gaps} == {"overrun"}
 
 
-@pytest.mark.parametrize("board", BOARDS)
-def test_a_chattering_input_costs_no_sample_and_every_edge_is_counted(bench, tmp_path, board):
+@pytest.mark.needs(chip="pattern")
+@pytest.mark.usefixtures("also_rp2040")
+def test_a_chattering_input_costs_no_sample_and_every_edge_is_counted(board, faults, tmp_path):
     chatter = [f"pulse@{20 + n / 25}ms,input=0,for=20us" for n in range(400)]
-    recording = bench(board, *chatter, "pulse@400.1ms,input=1").board.record(tmp_path / "run", 0.5)
+    faults.add(*chatter, "pulse@400.1ms,input=1")
+    recording = board.record(tmp_path / "run", 0.5)
     assert recording.gaps == []
     assert len(recording.events) + sum(event.missed for event in recording.events) == 802
     assert [(event.input, event.sample) for event in recording.events[-2:]] == [(1, 625), (1, 626)]

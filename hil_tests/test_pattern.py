@@ -3,16 +3,15 @@
 import numpy as np
 import pytest
 
-import neurorelay
 from neurorelay.recording import verify
 
+pytestmark = pytest.mark.needs(chip="pattern")
 LINE_CODES = ["ddr", "clocked", "pwm"]
 
 
-def record(folder, seconds, *faults, **settings):
-    options = {"chip": "pattern", "settings": settings, "speed": "max", "faults": faults}
-    with neurorelay.connect("emulated", **options) as board:
-        recording = board.record(folder / "run", seconds)
+def record(board, folder, seconds, **settings):
+    board.configure(**settings)
+    recording = board.record(folder / "run", seconds)
     report = verify(recording.path)
     received = recording.samples - recording.lost_samples
     assert report.problems == []
@@ -36,26 +35,27 @@ def check_counters(recording, start=0):
     ],
     ids=LINE_CODES,
 )
-def test_odd_frames_come_whole_through_the_counters_wrap(tmp_path, settings):
+def test_odd_frames_come_whole_through_the_counters_wrap(board, tmp_path, settings):
     start = 2**32 - 1000
-    recording = record(tmp_path, 0.3, _counter_start=start, **settings)
+    recording = record(board, tmp_path, 0.3, _counter_start=start, **settings)
     assert (recording.gaps, recording.samples > 2000) == ([], True)
     check_counters(recording, start)
 
 
 @pytest.mark.parametrize("line_code", LINE_CODES)
-def test_a_slip_costs_at_most_two_frames_and_no_wrong_one(tmp_path, line_code):
+def test_a_slip_costs_at_most_two_frames_and_no_wrong_one(board, faults, tmp_path, line_code):
     slips = {0.2003: -1, 0.4003: 1, 0.6003: -3, 0.8003: 2}
-    faults = [f"slip@{at_s}s,edges={edges}" for at_s, edges in slips.items()]
-    recording = record(tmp_path, 1, *faults, line_code=line_code, pattern="random")
+    faults.add(*(f"slip@{at_s}s,edges={edges}" for at_s, edges in slips.items()))
+    recording = record(board, tmp_path, 1, line_code=line_code, pattern="random")
     check_counters(recording)
     for gap, at_s in zip(recording.gaps, slips, strict=True):
         assert (gap.cause, gap.estimated) == ("slip", False)
         assert gap.start <= at_s * recording.rate_hz < gap.stop <= gap.start + 2
 
 
-def test_estimated_gaps_keep_within_their_bounds(tmp_path):
-    recording = record(tmp_path, 3, "silent@300ms,for=400ms", "reset@1s")
+def test_estimated_gaps_keep_within_their_bounds(board, faults, tmp_path):
+    faults.add("silent@300ms,for=400ms", "reset@1s")
+    recording = record(board, tmp_path, 3)
     assert [(gap.cause, gap.estimated) for gap in recording.gaps] == [
         ("silent", True),
         ("reset", True),

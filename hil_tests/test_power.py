@@ -84,19 +84,20 @@ def test_a_board_with_no_host_remembers_its_threshold_and_closes_its_file(
     assert alone.times(0, 1).uncertainty_s[0] == float("inf")  # it never met a host
 
 
-@pytest.mark.parametrize("board", BOARDS)
-def test_the_host_switches_the_transmitter_and_the_chip_forgets(bench, tmp_path, board):
-    made = bench(board, **SLOW).board
-    status = made.status()
+@pytest.mark.needs("chip-power", chip="pattern")
+@pytest.mark.usefixtures("also_rp2040")
+def test_the_host_switches_the_transmitter_and_the_chip_forgets(board, tmp_path):
+    board.configure(**SLOW)
+    status = board.status()
     assert (status["battery_volts"], status["battery_low"]) == (None, False)
-    made.registers["counter_start"] = 7
-    made.set_transmitter(False)
+    board.registers["counter_start"] = 7
+    board.set_transmitter(False)
     with pytest.raises(BoardError, match="power is off"):
-        made.registers["id"]
-    made.set_transmitter(True)
-    assert made.registers["counter_start"] == 0
-    made.set_transmitter(False)
-    assert made.record(tmp_path / "run", 0.1).gaps == []
+        board.registers["id"]
+    board.set_transmitter(True)
+    assert board.registers["counter_start"] == 0
+    board.set_transmitter(False)
+    assert board.record(tmp_path / "run", 0.1).gaps == []
 
 
 def test_settings_that_cannot_work_are_refused(bench):

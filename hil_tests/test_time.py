@@ -123,8 +123,8 @@ def test_marks_are_at_their_samples_and_keep_their_text(bench, tmp_path, cli, un
         assert nwb.acquisition["ElectricalSeries"].rate == 100
 
 
-def test_a_mark_that_cannot_be_kept_is_refused(bench):
-    board = bench("plain").board
+@pytest.mark.needs(chip="pattern")
+def test_a_mark_that_cannot_be_kept_is_refused(board):
     for text, why in [("é" * 251, "502 bytes"), ("", "empty"), ("a\0", "NUL"), (7, "not int")]:
         with pytest.raises(SettingError, match=why):
             board.mark(text)

@@ -6,6 +6,8 @@ import subprocess
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from pathlib import Path
 from typing import Any, TypeVar
 
 import pytest
@@ -17,7 +19,7 @@ from .._connect import connect
 from .._errors import BoardError, BoardTimeoutError, LinkError, SettingError
 from .._session import Session
 from ..emulator.launcher import LaunchedEmulator
-from ..emulator.options import IMAGES, Options, Rig
+from ..emulator.options import IMAGES, Options
 from ..links import open_link
 from ._bench_file import CAPABILITIES, BenchFile, check_capability
 from ._evidence import Evidence
@@ -30,6 +32,7 @@ _RETRY_S = 0.1
 _COMMAND_PATIENCE_S = 60.0
 _SOFT_RESET = b"\x03\x02\x04"  # interrupt, leave the raw prompt, run main.py again
 _FULL_BATTERY = "battery@0s,volts=4"
+_FITTED_AT_START = {"battery", "card", "exact", "real-time"}
 
 _T = TypeVar("_T")
 
@@ -97,7 +100,6 @@ class EmulatedBench(Bench):
     ) -> None:
         super().__init__(file, chip, seed, evidence)
         assert file.emulated
-        self._observations = evidence.folder / "observations.jsonl"
         self._options = Options(
             chip,
             ideal="exact" in needs,
@@ -105,7 +107,6 @@ class EmulatedBench(Bench):
             faults=(_FULL_BATTERY,) * ("battery" in needs),
             seed=seed,
             board=file.emulated,
-            rig=Rig(observations=str(self._observations)),
             card="" if "card" in needs else None,
         )
         self._needs = needs
@@ -118,23 +119,28 @@ class EmulatedBench(Bench):
     def require(self, *capabilities: str) -> None:
         __tracebackhide__ = True
         super().require(*capabilities)
-        for name in {"battery", "card", "exact", "real-time"} & {*capabilities} - self._needs:
+        if late := sorted({*capabilities} & _FITTED_AT_START - self._needs):
             raise SettingError(
-                f"an emulator is given '{name}' as it starts; "
-                f'mark the test with @pytest.mark.needs("{name}")'
+                f"an emulator is given '{late[0]}' as it starts; "
+                f'mark the test with @pytest.mark.needs("{late[0]}")'
             )
 
     def seen(self, kind: str) -> list[dict[str, Any]]:
-        _ = self._emulator
-        lines = self._observations.read_text(encoding="utf-8").split("\n")[:-1]
+        path = Path(self._emulator.options.rig.observations or "")
+        lines = path.read_text(encoding="utf-8").split("\n")[:-1]
         return [each for each in map(json.loads, lines) if each["kind"] == kind]
 
     @property
     def _emulator(self) -> LaunchedEmulator:
-        if not self._launched:
-            with self._evidence.emulator_log.open("ab") as log:
-                self._launched = LaunchedEmulator(self._options, log)
+        self._launched = self._launched or self._launch()
         return self._launched
+
+    def _launch(self) -> LaunchedEmulator:
+        folder = self._evidence.folder
+        number = len(list(folder.glob("probe-*.jsonl"))) + 1
+        rig = replace(self._options.rig, observations=str(folder / f"probe-{number}.jsonl"))
+        with self._evidence.emulator_log.open("ab") as log:
+            return LaunchedEmulator(replace(self._options, rig=rig), log)
 
     def _fresh_board(self) -> Board:
         return self.connect()
@@ -147,7 +153,54 @@ class EmulatedBench(Bench):
             super()._close()
         finally:
             if self._launched:
-                self._launched.close()
+                self._release(self._launched)
+
+    def _release(self, emulator: LaunchedEmulator) -> None:
+        emulator.close()
+
+
+class SharedEmulator:
+    """For tests that leave nothing in a board's flash: a start costs more than most of them."""
+
+    def __init__(self, log: Path) -> None:
+        self.log = log
+        self._emulator: LaunchedEmulator | None = None
+
+    def take(self, options: Options) -> LaunchedEmulator:
+        if not self._emulator or self._emulator.options != options:
+            self.close()
+            with self.log.open("wb") as log:
+                self._emulator = LaunchedEmulator(options, log)
+        return self._emulator
+
+    def close(self) -> None:
+        if self._emulator:
+            self._emulator.close()
+        self._emulator = None
+
+
+class SharingBench(EmulatedBench):
+    """Its chip is always ideal. Only a test that has passed hands the emulator on."""
+
+    def __init__(
+        self, file: BenchFile, chip: str, seed: int, evidence: Evidence, shared: SharedEmulator
+    ) -> None:
+        super().__init__(file, chip, seed, evidence, {"exact"})
+        self._shared, evidence.emulator_log = shared, shared.log
+
+    def _launch(self) -> LaunchedEmulator:
+        return self._shared.take(self._options)
+
+    def _fresh_board(self) -> Board:
+        board = self.connect()
+        cycle_chip(board._connection.session, off_s=0)
+        return board
+
+    def _release(self, emulator: LaunchedEmulator) -> None:
+        if self._evidence.failures:
+            self._shared.close()
+        else:
+            emulator.set_faults(())
 
 
 class RealBench(Bench):
@@ -227,12 +280,6 @@ class RealBench(Bench):
                     pass
 
 
-def make_bench(file: BenchFile, chip: str, seed: int, evidence: Evidence, needs: set[str]) -> Bench:
-    if not file.emulated:
-        return RealBench(file, chip, seed, evidence)
-    return EmulatedBench(file, chip, seed, evidence, needs)
-
-
 def check_tools(file: BenchFile) -> None:
     """A bench that was asked for and cannot run is an error, rather than a run of skips."""
     if file.emulated in IMAGES:
@@ -241,9 +288,9 @@ def check_tools(file: BenchFile) -> None:
         find_tools(IMAGES[file.emulated])
 
 
-def cycle_chip(session: Session) -> None:
+def cycle_chip(session: Session, off_s: float = _OFF_S) -> None:
     session.act("set_transmitter", on=False)
-    time.sleep(_OFF_S)
+    time.sleep(off_s)
     session.act("set_transmitter", on=True)
 
 

@@ -21,6 +21,9 @@ class Evidence:
         self.facts = facts
         self.trace = Trace(folder / _TRACE)
         self.emulator_log = folder / "emulator.log"
+        self.failures: list[str] = []
+        self.tests_folder: Path | None = None
+        """Its `tmp_path`, where its recordings are looked for."""
 
     def __enter__(self) -> "Evidence":
         self._outer, Trace.current = Trace.current, self.trace
@@ -29,15 +32,17 @@ class Evidence:
     def __exit__(self, *_: object) -> None:
         Trace.current = self._outer
 
-    def save(self, target: Path, failure: str, tests_folder: Path | None) -> None:
+    def save(self, target: Path) -> None:
         """It replaces what an earlier failure of the same test left."""
         if (target / _TRACE).exists():
             shutil.rmtree(target)
         shutil.copytree(self.folder, target, dirs_exist_ok=True)
-        (target / "failure.txt").write_text(failure + "\n", encoding="utf-8")
+        (target / "failure.txt").write_text("\n\n".join(self.failures) + "\n", encoding="utf-8")
         (target / "bench.json").write_text(json.dumps(self.facts, indent=2) + "\n", "utf-8")
         (target / "firmware.log").write_text(self._firmware_log(), encoding="utf-8")
-        if tests_folder:
+        if self.emulator_log.exists():
+            shutil.copyfile(self.emulator_log, target / "emulator.log")
+        if tests_folder := self.tests_folder:
             for recording in {file.parent for file in tests_folder.rglob("*.nrl")}:
                 copy = target / "recordings" / recording.relative_to(tests_folder)
                 copy.mkdir(parents=True, exist_ok=True)

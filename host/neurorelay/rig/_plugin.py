@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from .._board import Board
     from ..chips.base import Chip
     from ._bench_file import BenchFile
-    from ._benches import Bench
+    from ._benches import Bench, SharedEmulator
     from ._controls import Faults, Power
     from ._evidence import Evidence
     from .sources import SignalSource
@@ -36,8 +36,6 @@ _SHORT_FIXTURES = ("bench", "board", "chip", "faults", "power", "signal_source")
 _CHIP = "_neurorelay_chip_name"
 _FILE: pytest.StashKey[BenchFile] = pytest.StashKey()
 _EVIDENCE: pytest.StashKey[Evidence] = pytest.StashKey()
-_FAILURES: pytest.StashKey[list[str]] = pytest.StashKey()
-_TMP_PATH: pytest.StashKey[Path | None] = pytest.StashKey()
 _IN_REPORT: pytest.StashKey[set[tuple[str, object]]] = pytest.StashKey()
 _MAX_NAME = 120
 
@@ -178,7 +176,7 @@ def pytest_generate_tests(metafunc: pytest.Metafunc) -> None:
         params = [each for each in params if chip_type(each.values[0]).name in names] or [
             pytest.param(chips[0], id=names[0], marks=pytest.mark.skip(reason=reason))
         ]
-    metafunc.parametrize(_CHIP, params)
+    metafunc.parametrize(_CHIP, params, scope="module")  # a chip's tests run together
 
 
 @pytest.hookimpl(hookwrapper=True)
@@ -186,28 +184,26 @@ def pytest_runtest_makereport(item: pytest.Item) -> Generator[None, Any, None]:
     report: pytest.TestReport = (yield).get_result()
     if _EVIDENCE not in item.stash:
         return
-    evidence, failures = item.stash[_EVIDENCE], item.stash.setdefault(_FAILURES, [])
-    if report.when != "teardown":
-        item.stash[_TMP_PATH] = (getattr(item, "funcargs", None) or {}).get("tmp_path")
+    evidence = item.stash[_EVIDENCE]
     if report.failed:
-        failures.append(report.longreprtext)
+        evidence.failures.append(report.longreprtext)
         report.sections.append(("neurorelay", f"see {_failure_folder(item)}"))
         with contextlib.suppress(OSError):
             if log := evidence.emulator_log.read_text(errors="replace"):
                 report.sections.append(("the emulator's messages", log))
-    if report.when == "teardown":  # only now has the bench let go of its files
-        del item.stash[_EVIDENCE]
-        report.user_properties += evidence.facts.items()
-        if failures:
-            folder = _failure_folder(item)
-            report.user_properties.append(("failure_folder", str(folder)))
-            try:
-                evidence.save(folder, "\n\n".join(failures), item.stash.get(_TMP_PATH, None))
-                failures.clear()
-            except OSError as error:
-                print(f"\nneurorelay: cannot write {folder} ({error})", file=sys.stderr)
-                return
-        shutil.rmtree(evidence.folder, ignore_errors=True)
+    if report.when != "teardown":
+        evidence.tests_folder = getattr(item, "funcargs", {}).get("tmp_path")
+        return
+    del item.stash[_EVIDENCE]  # only now has the bench let go of its files
+    report.user_properties += evidence.facts.items()
+    if evidence.failures:
+        report.user_properties.append(("failure_folder", str(_failure_folder(item))))
+        try:
+            evidence.save(_failure_folder(item))
+        except OSError as error:
+            print(f"\nneurorelay: {error}; see {evidence.folder} instead", file=sys.stderr)
+            return
+    shutil.rmtree(evidence.folder, ignore_errors=True)
 
 
 def _failure_folder(item: pytest.Item) -> Path:
@@ -221,6 +217,12 @@ def _failure_folder(item: pytest.Item) -> Path:
 @pytest.fixture
 def _neurorelay_bench_file(pytestconfig: pytest.Config) -> BenchFile:
     return _bench_file(pytestconfig)
+
+
+@pytest.fixture
+def _neurorelay_shared_emulator() -> SharedEmulator | None:
+    """The conformance suite has one."""
+    return None
 
 
 @pytest.fixture
@@ -252,16 +254,24 @@ def neurorelay_bench(
     _neurorelay_bench_file: BenchFile,
     _neurorelay_evidence: Evidence,
     _neurorelay_chip_name: str,
+    _neurorelay_shared_emulator: SharedEmulator | None,
 ) -> Iterator[Bench]:
     """The bench: its name, seed, capabilities and address."""
-    from ._benches import make_bench
+    from ._benches import EmulatedBench, RealBench, SharingBench
 
     needs = [name for mark in request.node.iter_markers("needs") for name in mark.args]
     for fixture, name in (("neurorelay_faults", "faults"), ("neurorelay_signal_source", "signal")):
         needs += [name] * (fixture in request.fixturenames and name not in needs)
-    evidence, chip = _neurorelay_evidence, _neurorelay_chip_name
+    file, chip, evidence = _neurorelay_bench_file, _neurorelay_chip_name, _neurorelay_evidence
     evidence.facts["chip"] = chip
-    bench = make_bench(_neurorelay_bench_file, chip, evidence.facts["seed"], evidence, set(needs))
+    given = file, chip, evidence.facts["seed"], evidence
+    bench: Bench
+    if not file.emulated:
+        bench = RealBench(*given)
+    elif _neurorelay_shared_emulator:
+        bench = SharingBench(*given, _neurorelay_shared_emulator)
+    else:
+        bench = EmulatedBench(*given, {*needs, *file.capabilities})
     with _in_one_line():
         bench.require(*needs)
     try:

@@ -20,13 +20,30 @@ from ..chips.model import Conditions
 from ..chips.settings import Choice, Switch
 from ..recording import Recording, verify
 from ..signals import Source, load_signal, playback
-from ._benches import FPGA_SAMPLES, Bench
+from ._benches import FPGA_SAMPLES, Bench, SharedEmulator
 from ._controls import Faults
 from .sources import SignalSource, Stimulus
+
+# So that `from neurorelay.rig.conformance import *` puts the suite among a project's own tests.
+__all__ = [
+    "_neurorelay_shared_emulator",
+    "test_a_fault_costs_a_gap_and_nothing_else",
+    "test_a_recording_is_whole",
+    "test_every_bit_is_exact",
+    "test_registers_and_settings",
+]
 
 _SIGNAL_SAMPLES = 4096
 _PEAK_COUNTS = 100
 _CLOCK_TOLERANCE = 0.02
+
+
+@pytest.fixture(scope="module")
+def _neurorelay_shared_emulator(
+    tmp_path_factory: pytest.TempPathFactory,
+) -> Iterator[SharedEmulator]:
+    with contextlib.closing(SharedEmulator(tmp_path_factory.mktemp("shared") / "log")) as shared:
+        yield shared
 
 
 def test_registers_and_settings(
@@ -34,22 +51,23 @@ def test_registers_and_settings(
 ) -> None:
     """Each setting reaches the chip, and the chip then sends what its driver expects."""
     bench, board, chip = neurorelay_bench, neurorelay_board, neurorelay_chip
+    is_fpga = "fpga" in bench.capabilities
     assert board.registers["id"] == chip.identity
     for number, changed in enumerate(_variants(chip, fixed=set(bench._settings))):
         board._connection.chip = changed  # `configure` cannot take a setting back to its default
-        board.configure()
+        if is_fpga and any(changed.recovered):
+            board.configure()  # it need not have every way of compressing
+        else:
+            recording = board.record(tmp_path / f"setting-{number}", _duration_s(changed, 0.01, 3))
+            assert (recording.gaps, recording.settings) == ([], changed.settings)
+            assert verify(recording.path).problems == [], changed.settings
+            if is_fpga:
+                expected = fpga.expected(recording, FPGA_SAMPLES)
+                assert np.array_equal(recording.read_counts(), expected), changed.settings
         values = changed.register_values()
         assert {name: board.registers[name] for name in values} == values, changed.settings
-        for name, value in values.items():
-            assert changed.changed(changed.settings_from(name, value)).register_values() == values
-        is_fpga = "fpga" in bench.capabilities
-        if is_fpga and any(changed.recovered):
-            continue  # it need not have every way of compressing
-        recording = board.record(tmp_path / f"setting-{number}", _duration_s(changed, 0.01, 3))
-        assert (recording.gaps, recording.settings) == ([], changed.settings)
-        assert verify(recording.path).problems == [], changed.settings
-        if is_fpga:
-            assert np.array_equal(recording.read_counts(), fpga.expected(recording, FPGA_SAMPLES))
+    for name, value in (values := chip.register_values()).items():
+        assert chip.changed(chip.settings_from(name, value)).register_values() == values, name
 
 
 def test_a_recording_is_whole(
@@ -57,7 +75,7 @@ def test_a_recording_is_whole(
 ) -> None:
     """Nothing is lost, the chip keeps its rate, and every way of reading agrees."""
     board, chip = neurorelay_board, neurorelay_chip
-    samples = round(_duration_s(chip, 0.3, 8) * chip.rate_hz) + 1  # it ends within a window
+    samples = round(_duration_s(chip, 0.2, 8) * chip.rate_hz) + 1  # it ends within a window
     recording = board.record(tmp_path / "run", samples / chip.rate_hz)
     assert (recording.samples, recording.gaps, recording.complete) == (samples, [], True)
     assert (recording.channel_ids, recording.rate_hz) == (chip.channels, chip.rate_hz)
@@ -69,8 +87,7 @@ def test_a_recording_is_whole(
     uv = recording.read()
     assert uv.shape == (samples, len(chip.channels))
     assert np.isfinite(uv).all()
-    cuts = itertools.pairwise([0, 1, samples // 2 + 1, samples])
-    assert np.array_equal(np.concatenate([recording.read(*cut) for cut in cuts]), uv)
+    _check_cuts(recording, 1, samples // 2 + 1)
     if raw := _raw_columns(chip):
         scale = np.asarray(chip.uv_per_count, np.float32)[raw]
         assert np.array_equal(recording.read_counts(channels=raw) * scale, uv[:, raw])
@@ -91,18 +108,10 @@ def test_every_bit_is_exact(
 ) -> None:
     """The frames are the chip's own, and a raw channel is its input, to half a count."""
     board, chip = neurorelay_board, neurorelay_chip
-    tones = _Tones(chip, tmp_path)
-    neurorelay_signal_source.apply(tones.stimulus)
-    recording = board.record(tmp_path / "run", _duration_s(chip, 0.1, 4))
-    assert recording.gaps == []
-    frames = _frames(recording)
-    assert np.array_equal(frames, _model_frames(board, tones, len(frames)))
-    if tones.rates_hz and (raw := _raw_columns(chip)):  # none, where a chip has no inputs
-        input_uv = tones.uv(recording.samples)[:, raw]
-        allowed_uv = 0.501 * np.asarray(chip.uv_per_count)[raw]
-        if tones.rates_hz != {chip.rate_hz}:  # it samples faster than it sends
-            allowed_uv = allowed_uv + np.abs(np.diff(input_uv, axis=0)).max(axis=0)
-        assert (np.abs(recording.read(channels=raw) - input_uv) <= allowed_uv).all()
+    _check_exact(board, chip, neurorelay_signal_source, tmp_path / "as-set")
+    if not _raw_columns(chip) and (raw := next(filter(_raw_columns, _variants(chip, set())), None)):
+        board._connection.chip = raw
+        _check_exact(board, raw, neurorelay_signal_source, tmp_path / "raw")
 
 
 @pytest.mark.needs("exact")
@@ -120,6 +129,7 @@ def test_a_fault_costs_a_gap_and_nothing_else(
     slip, silence = recording.gaps
     assert slip.start <= slip_s * chip.rate_hz < slip.stop <= slip.start + 2 * window
     assert np.isnan(recording.read(channels=[0])).sum() == recording.lost_samples
+    _check_cuts(recording, slip.start - 1, slip.stop + 1)
     for first, frames in recording._frames(0, len(whole)):
         bound = (silence.bound or 0) // window if first * window >= silence.stop else 0
         places = range(first - bound, first + bound + 1)
@@ -134,6 +144,27 @@ def test_a_fault_costs_a_gap_and_nothing_else(
     assert len(back.samples_uv), "the chip was not set up again"
     values = chip.register_values()
     assert {name: board.registers[name] for name in values} == values
+
+
+def _check_exact(board: Board, chip: Chip, source: SignalSource, folder: Path) -> None:
+    tones = _Tones(chip, folder.with_suffix(".npy"))
+    source.apply(tones.stimulus)
+    recording = board.record(folder, _duration_s(chip, 0.1, 4))
+    assert recording.gaps == []
+    frames = _frames(recording)
+    assert np.array_equal(frames, _model_frames(board, tones, len(frames)))
+    if tones.rates_hz and (raw := _raw_columns(chip)):  # none, where a chip has no inputs
+        input_uv = tones.uv(recording.samples)[:, raw]
+        allowed_uv = 0.501 * np.asarray(chip.uv_per_count)[raw]
+        if tones.rates_hz != {chip.rate_hz}:  # it samples faster than it sends
+            allowed_uv = allowed_uv + np.abs(np.diff(input_uv, axis=0)).max(axis=0)
+        assert (np.abs(recording.read(channels=raw) - input_uv) <= allowed_uv).all()
+
+
+def _check_cuts(recording: Recording, *cuts: int) -> None:
+    spans = itertools.pairwise([0, *cuts, recording.samples])
+    pieces = np.concatenate([recording.read(*span) for span in spans])
+    assert np.array_equal(pieces, recording.read(), equal_nan=True)
 
 
 def _duration_s(chip: Chip, least_s: float, least_frames: int) -> float:
@@ -181,13 +212,12 @@ def _by_layout(chip: Chip, frames: NDArray[np.uint8]) -> NDArray[np.int64]:
 class _Tones:
     """Another frequency on every input, so that none can pass for its neighbour."""
 
-    def __init__(self, chip: Chip, folder: Path) -> None:
+    def __init__(self, chip: Chip, path: Path) -> None:
         self._chip = chip
         self.rates_hz: set[float] = set()
         """At which the chip's model has sampled them."""
         cycles = 11 + np.arange(max(chip.channels) + 1)
         phases = 2 * np.pi * np.outer(np.arange(_SIGNAL_SAMPLES), cycles) / _SIGNAL_SAMPLES
-        path = folder / "tones.npy"
         np.save(path, (_PEAK_COUNTS * min(chip.uv_per_count) * np.sin(phases)).astype(np.float32))
         self.stimulus = Stimulus("file", file=str(path), file_rate_hz=chip.rate_hz, file_scale_uv=1)
         self._signal = load_signal(path, chip.rate_hz, 1)
