@@ -15,7 +15,7 @@ PACKAGE = Path(neurorelay.__file__).parent
 ROOT = PACKAGE.parents[1]
 FLOORS = [
     {"_errors", "_version", "_units", "_limits", "_spans", "_firmware", "_cache", "analysis"},
-    {"signals"},
+    {"signals", "_html"},
     {"chips", "links", "flash"},
     {"recording", "emulator"},
     set(),  # every other top-level module: the board and the recorder

@@ -32,6 +32,11 @@ def corner_limits(highpass_hz: float, lowpass_hz: float) -> dict[str, Limit]:
     return {name: Limit(f"{hz:g}", 0.8 * hz, 1.2 * hz) for name, hz in corners.items()}
 
 
+def noise_limit(published: str, uv_rms: float, uv_per_count: float) -> Limit:
+    """For an amplifier's measured noise: a fifth more passes, with the converter's rounding."""
+    return Limit(published, high=math.hypot(1.2 * uv_rms, uv_per_count / math.sqrt(12)))
+
+
 def tone_peak_uv(full_scale_uv: float) -> float:
     """The sine at which gain and THD are stated: 1 mV peak to peak, or half of a smaller range."""
     return min(500.0, full_scale_uv / 2)

@@ -12,7 +12,7 @@ from ..._errors import SettingError
 from ...analysis.sensing import expecting_offset, learn_matrix
 from ..base import Capture, CheckedFrames, Chip, SpiStep
 from ..settings import Channels, Choice, Setting, Whole
-from ..specification import Limit, Specification, corner_limits
+from ..specification import Limit, Specification, corner_limits, noise_limit
 from ..trained import WAVEFORM, Trained
 from . import decoder, link, training
 from . import registers as reg
@@ -104,7 +104,7 @@ class Cs16(Chip):
         """Table I. Most of it is what one chip measured, so the margins are chosen."""
         band_hz = self.settings["highpass_hz"], self.settings["lowpass_hz"]
         limits = corner_limits(*band_hz) | {
-            "noise_uv_rms": Limit("2.85, amplifier alone", high=1.2 * 2.85),
+            "noise_uv_rms": noise_limit("2.85, amplifier alone", 2.85, self.uv_per_count[0]),
             "thd_db": Limit("-63 at 1 mV", high=-60),
             "cmrr_db": Limit("> 80", low=80),
             "psrr_db": Limit("> 67", low=67),
