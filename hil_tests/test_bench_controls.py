@@ -1,0 +1,27 @@
+"""The plugin's `power` and `faults`."""
+
+import pytest
+
+from neurorelay import SettingError
+
+pytestmark = pytest.mark.needs(chip="pattern")
+
+
+def test_chip_and_board_come_back_from_a_power_cycle(board, power, tmp_path):
+    board.registers["counter_start"] = 7
+    power.cycle_chip()
+    assert board.registers["counter_start"] == 0
+    board.record(tmp_path / "before", 0.05)
+    power.cycle_board()
+    assert (board.status()["state"], board.status()["frames"]) == ("idle", 0)
+    assert board.record(tmp_path / "after", 0.05).gaps == []
+
+
+def test_faults_last_until_they_are_cleared(board, faults, tmp_path):
+    faults.add("slip@10.1ms")
+    with pytest.raises(SettingError, match=r'needs\("battery"\)'):
+        faults.add("battery@1s")
+    faults.add("slip@30.1ms")
+    assert len(board.record(tmp_path / "with", 0.05).gaps) == 2
+    faults.clear()
+    assert board.record(tmp_path / "without", 0.05).gaps == []
