@@ -96,8 +96,7 @@ class Decider:
         if is_whole and age_s > self._max_age_s:
             self._tell(
                 "stale",
-                f"got data over {1000 * self._max_age_s:.0f} ms old, and does not act on such; "
-                "its log says how often",
+                f"got data over {1000 * self._max_age_s:.0f} ms old, which is logged as stale",
             )
         return "gap" if not is_whole else "stale" if age_s > self._max_age_s else None
 
@@ -140,7 +139,7 @@ class Decider:
         else:
             self._note(live, outcome, value, age_s)
         if reason:
-            self._tell(reason, f"was {outcome}: {reason}")
+            self._tell(reason, f"was {outcome} ({reason})")
 
     def _hindrance(self, live: Live, age_s: float, allowed_s: float) -> str:
         common = self._common

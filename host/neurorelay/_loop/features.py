@@ -42,6 +42,8 @@ class _Window:
             raise SettingError(f"a window of {rule.window} holds no sample; give a longer one")
         self._rule, self._rate_hz = rule, chip.rate_hz
         self._columns = _columns(rule, chip)
+        if chip.sends_spikes and isinstance(rule.feature, str):
+            raise SettingError(f"{rule.feature} needs samples, and the chip is set to send spikes")
         self._pieces: list[Samples] = []
         self._held = self._stop = 0
         if isinstance(rule.feature, str):

@@ -6,6 +6,8 @@ import sys
 from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING
 
+from neurorelay_protocol.packets import MAX_PAYLOAD_BYTES
+
 from .._connection import Connection
 from .._errors import RecordingError, SettingError
 from .._feed import Feed
@@ -20,6 +22,8 @@ if TYPE_CHECKING:
     from ..recording.config import Config
 
 _BLOCK_S = 0.004
+# A block costs an RP2040 about 3 ms, and commands and collections more: with 4 it falls behind.
+_PICO_BLOCK_S = 0.016
 # Each system call of the recorder's may wait this long for a callback that computes. At Python's
 # usual 5 ms it would fall behind blocks of 4.
 _SWITCH_S = 0.0002
@@ -61,7 +65,10 @@ class ClosedLoop:
         connection = self._connection
         self._common.sample_limit = sample_limit
         if connection.session.budget_bytes_per_s is None:
-            connection.block_frames = max(1, int(_BLOCK_S * connection.chip.capture.frame_rate_hz))
+            block_s = _PICO_BLOCK_S if "pico" in connection.session.hello.board else _BLOCK_S
+            capture = connection.chip.capture
+            most = MAX_PAYLOAD_BYTES // capture.frame_bytes
+            connection.block_frames = max(1, min(int(block_s * capture.frame_rate_hz), most))
         try:
             rules = [each.rule for each in self._deciders]
             with _responsive(), self._outputs.armed(rules, self._config):
