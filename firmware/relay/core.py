@@ -55,7 +55,9 @@ class Relay:
     def service(self, group: str) -> "Service":
         if group not in self.services:
             is_idle = self.state() != codec.STATE_CAPTURING
-            if group == "card" and is_idle and self.board.shrink_ring():
+            used = [group] + list(self.services)
+            arms = bool(self.has_stimulator) or "safety" in used
+            if "card" in used and is_idle and self.board.shrink_ring(arms):
                 self._forget_run()
             gc.collect()
             # Collecting often keeps what stays together, but a run has no time for it.

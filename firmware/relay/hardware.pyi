@@ -91,8 +91,8 @@ class Board(Protocol):
     def append_crc(self, buffer: Buffer, size: int) -> None:
         """As `wire.append_crc`, for whole words, as fast as this board can."""
 
-    def shrink_ring(self) -> bool:
-        """Give the heap what the ring can spare, between runs; return whether there was any."""
+    def shrink_ring(self, arms: bool) -> bool:
+        """Between runs, give the heap room for a card, and perhaps for arming; True if it did."""
 
     def transfer(self, clock_hz: int, mode: int, send: bytes, wait_us: int) -> bytes:
         """One SPI transaction with the chip, then a pause."""

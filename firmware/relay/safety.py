@@ -136,7 +136,7 @@ class Service(service.Service):
 
     def _arm_trigger(self, limits: safety.ArmTrigger, channel: object) -> bytearray:
         self._check_arming(limits, channel)
-        if self.relay.has_stimulator is None:
+        if not self.relay.has_stimulator:
             find_stimulator(self.relay)  # the enable pin is about to rise for it too
         self._trigger_limits = limits
         return self._grant(limits, channel)

@@ -171,6 +171,10 @@ class CardLog(Feature):
                 self._wait_for_closing()
 
     def prepare_run(self, recording: int, run: int) -> None:
+        with self._connection.through_pause():
+            self._prepare_card(recording, run)
+
+    def _prepare_card(self, recording: int, run: int) -> None:
         connection = self._connection
         self._failures = self._skipped = 0
         _send_plan(connection, self._config, self._limit)

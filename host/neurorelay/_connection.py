@@ -2,7 +2,8 @@
 
 import io
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from neurorelay_protocol.messages import ErrorCode, LineCode, ResetCause, State
@@ -63,6 +64,8 @@ class Connection:
         """How often the card has come back from trouble, and with it what it stores."""
         self.end_patience_s = 0.0
         """How much longer to wait, once the duration is over, for a board that has stored it."""
+        self.through_pause: Callable[[], AbstractContextManager[None]] = nullcontext
+        """For commands so slow that an armed board would take its host for lost."""
         self._emulator = emulator
         self._is_emulated = bool(emulator) or CLOCK_MARK in address.replace("&", "?")
         self._patience_s = _EMULATOR_PATIENCE_S if self._is_emulated else _PATIENCE_S

@@ -4,7 +4,7 @@ import contextlib
 import math
 import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from construct import Container
@@ -17,20 +17,23 @@ from ._limits import Limits, Train, TriggerLimits
 from ._units import Duration, seconds
 
 _RENEW_S = 0.035
+_LOST_TOUCH = "the board lost touch with the host"
 _GOODBYE_S = 1.0
 _RATE_TOLERANCE = 0.01
 
 
 class Safety:
-    """For any thread. It never arms by itself: after a disarming, that is the user's decision."""
+    """For any thread. After a fault or a lost link, arming again is the user's decision."""
 
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
         self._lock = threading.RLock()
         self._limits: Limits | None = None
+        self._trigger_limits: TriggerLimits | None = None
         self._armed_boot: int | None = None
         self._renewer: threading.Thread | None = None
         self._done = threading.Event()
+        connection.through_pause = self.through_pause
 
     def arm(self, limits: Limits | TriggerLimits) -> None:
         if not isinstance(limits, Limits | TriggerLimits):
@@ -43,6 +46,26 @@ class Safety:
             self._armed_boot = session.hello.boot
             if isinstance(limits, Limits):
                 self._limits = limits
+            else:
+                self._trigger_limits = limits
+
+    @contextlib.contextmanager
+    def through_pause(self) -> Iterator[None]:
+        """Around slow work that this host asks of the board, which may outlast the lease.
+
+        What was armed just before is armed again, if that alone disarmed it. No train is resumed.
+        """
+        before = None if self._armed_boot is None else self.status()
+        yield
+        with self._lock:
+            if not before or self.status()["disarmed_because"] != _LOST_TOUCH:
+                return
+            for output, limits in ("stimulation", self._limits), ("trigger", self._trigger_limits):
+                if limits and output in before["armed"]:
+                    self.arm(limits)
+        if before["stimulating"]:
+            message = "preparing the card ended a train; start it once the recording runs"
+            warnings.warn(message, NeurorelayWarning, stacklevel=2)
 
     def disarm(self) -> None:
         with self._lock:
@@ -98,7 +121,7 @@ class Safety:
             self._renewer.start()
 
     def _stop_renewing(self) -> None:
-        self._limits = self._armed_boot = None
+        self._limits = self._trigger_limits = self._armed_boot = None
         self._done.set()
         if self._renewer:
             self._renewer.join()

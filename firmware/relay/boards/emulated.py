@@ -31,6 +31,7 @@ START_FORMAT = "<BIHIB"
 EDGE_FORMAT = "<IBI"
 RING_BYTES = 96 * 1024  # with 64-bit objects, the card does not fit beside a Pico's 128 kB
 PAIRED_RING_BYTES = 72 * 1024
+_SPARE_BYTES = 20 * 1024
 
 
 class _Emulator:
@@ -124,6 +125,19 @@ class _Capture:
         self._emulator.call(STOP)
 
 
+def _ring(size: int) -> "tuple[list[bytearray], bytearray]":
+    """As on a Pico, two blocks side by side, of which the second can be given back; and both."""
+    if sys.implementation.name != "micropython":
+        return [], bytearray(size)
+    from uctypes import addressof, bytearray_at
+
+    parts = [bytearray(size - _SPARE_BYTES), bytearray(_SPARE_BYTES)]
+    start = addressof(parts[0])
+    if addressof(parts[1]) != start + len(parts[0]):
+        return parts[:1], parts[0]
+    return parts, bytearray_at(start, size)
+
+
 class Board:
     name = "emulated"
     serial = "emulated"
@@ -135,7 +149,7 @@ class Board:
         self._emulator = _Emulator()
         self.is_paired = "pairing.json" in os.listdir(sys.argv[1])
         self._radio: Radio | None = None
-        ring = bytearray(PAIRED_RING_BYTES if self.is_paired else RING_BYTES)
+        self._ring_parts, ring = _ring(PAIRED_RING_BYTES if self.is_paired else RING_BYTES)
         self.capture = _Capture(self._emulator, ring)
         self.append_crc = wire.append_crc
         self.link = _Link(self._emulator)
@@ -147,8 +161,12 @@ class Board:
     def ticks_us(self) -> int:
         return self._emulator.ticks
 
-    def shrink_ring(self) -> bool:
-        return False
+    def shrink_ring(self, arms: bool) -> bool:
+        if not arms or len(self._ring_parts) < 2:
+            return False
+        self._ring_parts.pop()
+        self.capture.ring = self._ring_parts[0]
+        return True
 
     def transfer(self, clock_hz: int, mode: int, send: bytes, wait_us: int) -> bytes:
         received = bytearray(self._emulator.call(TRANSFER, mode, wait_us, send))

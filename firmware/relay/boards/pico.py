@@ -109,13 +109,14 @@ class Board:
             power_up()
         self._watchdog = pico_restart.arm_watchdog()
 
-    def shrink_ring(self) -> bool:
-        parts = self._ring_parts
-        if len(parts) < 2:
+    def shrink_ring(self, arms: bool) -> bool:
+        parts, kept = self._ring_parts, 1 if arms else 2
+        if len(parts) <= kept:
             return False
         self.capture.close_ring()
-        self.capture.ring = parts[0]
-        parts.pop()
+        while len(parts) > kept:
+            parts.pop()
+        self.capture.ring = _joined(parts)
         return True
 
     def transfer(self, clock_hz: int, mode: int, send: bytes, wait_us: int) -> bytes:
@@ -188,12 +189,14 @@ class Board:
 
 
 def _joined(parts: "list[bytearray]") -> bytearray:
-    """One ring over both parts, if the heap has put them side by side. It cannot shrink a block."""
-    start = addressof(parts[0])
-    if len(parts) == 2 and addressof(parts[1]) == start + len(parts[0]):
-        return bytearray_at(start, len(parts[0]) + len(parts[1]))
-    del parts[1:]
-    return parts[0]
+    """One ring over the parts that the heap has put side by side. It cannot shrink a block."""
+    start, size = addressof(parts[0]), 0
+    for index, part in enumerate(parts):
+        if addressof(part) != start + size:
+            del parts[index:]
+            break
+        size += len(part)
+    return bytearray_at(start, size)
 
 
 def _pin_overrides() -> "dict[str, int]":
