@@ -215,7 +215,9 @@ class Board:
     ) -> None:
         """Have the board record to its card, with the present settings, whenever it starts."""
         limit = self._acquisition(duration).sample_limit
-        set_autostart(self._connection, _stored_config(config), limit)
+        if (stored := _stored_config(config)).get("rules"):
+            raise SettingError(f"rules need a host, so a lone board runs none; edit {config}")
+        set_autostart(self._connection, stored, limit)
 
     def arm(self, limits: Limits | TriggerLimits) -> None:
         """Allow stimulation, or the trigger, within these limits. Each is armed by itself.
