@@ -68,7 +68,7 @@ def measure(board: Any, features: list[Feature], path: Path, seconds: float) -> 
     readings: list[set[Any]] = [set() for _ in units]
     with ThreadPoolExecutor(1) as pool:
         recorded = pool.submit(board.record, path, seconds)
-        while wait([recorded], 0.005).not_done:
+        while wait([recorded], 0.04).not_done:
             for unit, found in zip(units, readings, strict=True):
                 found.add(unit.read())
     recording = recorded.result()

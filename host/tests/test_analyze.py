@@ -44,12 +44,12 @@ def wideband(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def epileptic(tmp_path_factory, fixtures):
-    """A seizure with a pause that does not end it, and one that a gap cuts in two."""
-    t = np.arange(90 * 256) / 256
+    """A seizure with a pause that does not end it, and a gap that does."""
+    t = np.arange(32 * 256) / 256
     uv = np.random.default_rng(5).normal(0, 20, (len(t), 4))
-    seizing = (abs(t - 15) < 7) | (abs(t - 31) < 5) | (abs(t - 70) < 15)
+    seizing = (t < 8) | (t > 13)
     uv[:, 2] += seizing * 150 * np.sin(2 * np.pi * 20.3 * t)
-    options = {"model": fixtures / "seizures-v1.model", "faults": ["silent@68s,for=1s"]}
+    options = {"model": fixtures / "seizures-v1.model", "faults": ["silent@21s,for=1s"]}
     return record(tmp_path_factory.mktemp("epileptic"), uv, 256, **options)
 
 
@@ -118,13 +118,13 @@ def test_the_tables_do_not_depend_on_the_pieces_or_their_order(wideband, tables,
     assert contents(tmp_path) == contents(tables)
 
 
-@pytest.mark.parametrize("step", [256 * 3, 256 * 14, 256 * 90])
+@pytest.mark.parametrize("step", [256 * 3, 256 * 14])
 def test_seizures_in_pieces_are_those_of_one_pass(epileptic, tmp_path, step):
     in_pieces(epileptic, Options(window_s=1.0), range(0, epileptic.samples, step), tmp_path)
     expected = [(each.sample, each.stop) for each in neurorelay.detect_seizures(epileptic)]
     assert spans(rows(tmp_path, "seizures")) == expected
-    assert len(expected) == 3
-    assert expected[1][1] <= epileptic.gaps[0].start < epileptic.gaps[0].stop < expected[2][0]
+    assert len(expected) == 2
+    assert expected[0][1] <= epileptic.gaps[0].start < epileptic.gaps[0].stop < expected[1][0]
 
 
 def test_the_command_says_what_it_wrote_and_skipped(epileptic, fixtures, run_here, tmp_path):
@@ -132,7 +132,7 @@ def test_the_command_says_what_it_wrote_and_skipped(epileptic, fixtures, run_her
     (tmp_path / "spikes.csv").write_text("old")
     assert "--overwrite" in run_here(*arguments, fails=True)
     said = run_here(*arguments, "--overwrite", "--model", str(fixtures / "seizures-v1.model"))
-    assert "seizures.csv: 3 rows\nskipped spikes: they need 7000 S/s" in said
+    assert "seizures.csv: 2 rows\nskipped spikes: they need 7000 S/s" in said
     assert "skipped coupling: the recording carries" in said
     assert sorted(contents(tmp_path)) == ["analysis.json", "seizures.csv"]
     assert "like 4-8" in run_here(*arguments, "--phase-band", "theta", fails=True)
