@@ -129,7 +129,7 @@ class Cs16(Core):
         m.d.comb += bits.bit.eq(plain ^ whitened & key.bit_select(~place, 1))
 
     def _format(self, m: Module) -> tuple[Value, Value, Value]:
-        """Sets the line's rate. A window's samples, a value's top bit, and a window's carrier ticks."""
+        """Sets the rate. Gives a window's samples, a value's top bit, a window's carrier ticks."""
         bits, bank = self.bits, self.bank
         rate = Fraction(TICKS_A_BIT * reg.CARRIER_HZ, self.clock_hz)
         m.d.comb += bits.code.eq(LineCode.PWM), bits.step.eq(rate.numerator)

@@ -1,6 +1,7 @@
 """The gateware in Amaranth's simulator, driven and watched through its pins alone."""
 
 import collections
+import functools
 
 import numpy as np
 import pytest
@@ -31,7 +32,7 @@ class Simulation:
         return self._do(lambda context: self._transfer(context, sent))
 
     def run(self, seconds):
-        """Every change of the stream's pins since it last rested: (cycle, data + 2 clock + 4 sync)."""
+        """The pins' changes since the last write: their cycles, and data + 2 clock + 4 sync."""
         self._do(lambda context: self._wait(context, round(seconds * self.clock_hz)))
         return np.array(self.changes).reshape(-1, 2).T
 
@@ -75,5 +76,6 @@ class Simulation:
 
 @pytest.fixture(scope="session")
 def simulate():
+    """One for each clock: compiling takes a second, and choosing a chip resets it anyway."""
     pytest.importorskip("amaranth")
-    return Simulation
+    return functools.cache(Simulation)

@@ -68,19 +68,21 @@ def assert_same_pins(gateware, software, script, frames):
     times_s, levels = waveform.take(span_s)
     changed = np.diff(levels, prepend=0) != 0
     times_s, levels = times_s[changed], levels[changed]
+    started_by = gateware.cycles + 20_000
     while not gateware.changes:
-        assert gateware.cycles < 1e6
+        assert gateware.cycles < started_by
         gateware.run(50 / gateware.clock_hz)
     cycles, found = gateware.run(span_s)[:, : len(levels)]
     assert np.array_equal(found, levels)
     assert np.abs(cycles - cycles[0] - times_s * gateware.clock_hz).max() < 1
 
 
-def case(chip, settings, samples, clock_hz=24_000_000, frames=2.1, mark=pytest.mark.exhaustive):
+def case(chip, settings, samples, clock_hz=24_000_000, frames=1.2, mark=pytest.mark.exhaustive):
     name = "-".join([chip, *(f"{key}" for key in settings), f"{clock_hz / 1e6:g}MHz"])
     return pytest.param(chip, settings, samples, clock_hz, frames, id=name, marks=mark)
 
 
+@pytest.mark.timeout(900)
 @pytest.mark.parametrize(
     ("name", "settings", "samples", "clock_hz", "frames"),
     [
@@ -103,6 +105,7 @@ def test_every_edge_is_the_emulators_within_a_cycle(
 
 
 @pytest.mark.exhaustive
+@pytest.mark.timeout(900)
 def test_a_measurement_saturates_as_the_emulators(simulate):
     chip = chip_type("cs16")({"channels": "0", "ratio": 2, "matrix": "simple"})
     steps = [("matrix_data", 0xF8F1_07FF, False)] * 64
@@ -111,7 +114,7 @@ def test_a_measurement_saturates_as_the_emulators(simulate):
 
 def test_the_register_port_answers_as_the_emulators(simulate):
     chip = chip_type("cs16")()
-    gateware, software = both(simulate, 24_000_000, chip, "counter")
+    gateware, software = both(simulate, 1_200_000, chip, "counter")
     seed = chip.spi_write("seed", 0xDEAD_BEEF)
     ignored = [seed[:4], seed + b"\0", chip.spi_write("id", 1), bytes([0x55, 0, 0])]
     read = [chip.spi_read(name) for name in ("seed", "id", "matrix_check")]

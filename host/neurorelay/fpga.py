@@ -19,7 +19,7 @@ __all__ = ["expected", "period", "play"]
 _MID_CODE = 1 << (port.SAMPLE_BITS - 1)
 _RANDOM_PERIOD = 1 << 16
 _WORDS_A_COMMAND = 12
-_ALIGNING_SAMPLES = 256
+_MOST_MISFITS = 8
 
 
 def play(board: Board | str | None, chip: str, samples: str | ArrayLike = "counter") -> None:
@@ -79,11 +79,12 @@ def expected(recording: Recording, samples: str | ArrayLike = "counter") -> NDAr
     known = np.flatnonzero(present)
     if not len(known):
         raise RecordingError(f"{recording.path} holds no sample; check the data wire")
-    places = np.arange(len(table))
-    for index, row in _rows(recording, known[: max(_ALIGNING_SAMPLES, len(table))]):
+    places, misfits = np.arange(len(table)), 0
+    for index, row in _rows(recording, known[: len(table) + _MOST_MISFITS]):
         fitting = places[(table[(places + index) % len(table)] == row).all(axis=1)]
         places = fitting if len(fitting) else places  # a wrong sample must not end the search
-        if len(places) == 1 or (len(fitting) == 0 and index > known[0] + _ALIGNING_SAMPLES):
+        misfits += not len(fitting)
+        if len(places) == 1 or misfits == _MOST_MISFITS:
             break
     return table[(places[0] + np.arange(recording.samples)) % len(table)] * present[:, None]
 

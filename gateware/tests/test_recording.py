@@ -1,0 +1,135 @@
+"""The unchanged host and firmware, with the simulated gateware in the emulated chip's place."""
+
+import contextlib
+import threading
+
+import numpy as np
+import pytest
+
+import neurorelay
+from neurorelay import BoardError, SettingError, fpga
+from neurorelay.emulator.options import Options
+from neurorelay.emulator.rp2040.waveform import NO_EDGES
+from neurorelay.emulator.service import Emulator
+
+LOADED = np.random.default_rng(2).integers(-512, 512, (7, 3))
+
+
+class Socket:
+    """Where the emulator has a chip's model and its waveform, this has the gateware's pins."""
+
+    spi_mode, output, stimulators = 0, None, None
+
+    def __init__(self, gateware, world, wiring):
+        self._gateware, self._world = gateware, world
+        data, clock, sync = map(wiring.mask, ("data", "clock", "sync"))
+        self._gpios = np.array([0, data, clock, data | clock] * 2) | sync * (np.arange(8) > 3)
+        self._answer, self._edges = b"", None
+        self.span_s = 0.0
+
+    def set_power(self, on):
+        pass
+
+    def reply(self, sent):
+        """The emulated SPI block wants each answer a byte ahead, so a read is run at once."""
+        if not sent or sent[0] & 0x80:
+            return 0
+        if len(sent) == 1:
+            self._answer = self._gateware.transfer(sent + bytes(4))
+        return self._answer[len(sent)]
+
+    def deselect(self, sent):
+        if sent[0] & 0x80:
+            self._gateware.transfer(sent)
+
+    def take(self, until_s):
+        """`span_s` of the stream, from when the board starts to capture."""
+        if not self._world.recording:
+            return NO_EDGES
+        if self._edges is None:
+            cycles, levels = self._gateware.run(self.span_s)
+            kept = cycles > cycles[-1] - self.span_s * self._gateware.clock_hz
+            times_s = until_s + (cycles[kept] - cycles[kept][0]) / self._gateware.clock_hz
+            self._edges = times_s, self._gpios[levels[kept]].astype(np.int32)
+        due = np.searchsorted(self._edges[0], until_s)
+        taken = tuple(each[:due] for each in self._edges)
+        self._edges = tuple(each[due:] for each in self._edges)
+        return taken
+
+    def clear(self):
+        self._edges = None
+
+    def draw(self, burst):
+        raise AssertionError("only the gateware drives the pins")
+
+
+@contextlib.contextmanager
+def running(emulator):
+    stop = threading.Event()
+    thread = threading.Thread(target=emulator.run, args=(stop.is_set,))
+    thread.start()
+    try:
+        yield emulator.address
+    finally:
+        stop.set()
+        thread.join()
+
+
+def case(chip, settings, samples, clock_hz=24_000_000, mark=pytest.mark.exhaustive):
+    name = f"{chip}-{clock_hz / 1e6:g}MHz"
+    return pytest.param(chip, settings, samples, clock_hz, id=name, marks=mark)
+
+
+@pytest.mark.rp2040
+@pytest.mark.timeout(900)
+@pytest.mark.parametrize(
+    ("chip", "settings", "samples", "clock_hz"),
+    [
+        case("erec64", {}, LOADED, 4_000_000, pytest.mark.slow),
+        case("cht16", {"mode": "raw"}, "random"),
+        case("cs16", {"channels": "2", "ratio": 1}, "counter", 3_000_000),
+    ],
+)
+def test_the_waveform_gives_an_exact_recording_on_the_rp2040(
+    simulate, tmp_path, chip, settings, samples, clock_hz
+):
+    emulator = Emulator(Options(chip, ideal=True, speed="max", board="rp2040"))
+    world, rp2040 = emulator._world, emulator._board
+    world.chip = rp2040._waveform = socket = Socket(simulate(clock_hz), world, rp2040._wiring)
+    with running(emulator) as address:
+        fpga.play(address, chip, samples)
+        with neurorelay.connect(address, chip=chip, settings=settings) as board:
+            with pytest.raises(SettingError, match="cannot be pattern"):
+                fpga.play(board, "pattern")
+            frame_s = 1 / board._connection.chip.capture.frame_rate_hz
+            socket.span_s = 3.3 * frame_s
+            recording = board.record(tmp_path / "run", 2 * frame_s)
+    assert (recording.gaps, recording.duration_s) == ([], pytest.approx(2 * frame_s))
+    assert np.array_equal(recording.read_counts(), fpga.expected(recording, samples))
+
+
+@pytest.mark.slow
+def test_expected_finds_its_place_past_gaps_and_a_chip_is_no_fpga(tmp_path):
+    np.save(tmp_path / "signal.npy", np.roll(fpga.period("counter"), -700, axis=0) * 3.125)
+    signal = {"signal": tmp_path / "signal.npy", "signal_rate": 1562.5, "signal_scale": 1}
+    options = {"ideal": True, "speed": "max", "faults": "slip@20ms"} | signal
+    with neurorelay.connect("emulated", chip="erec64", **options) as board:
+        with pytest.raises(BoardError, match="no FPGA chip answers"):
+            fpga.play(board, "erec64")
+        recording = board.record(tmp_path / "run", 0.3)
+    assert recording.gaps
+    assert np.array_equal(recording.read_counts(), fpga.expected(recording))
+    assert not np.array_equal(recording.read_counts(), fpga.expected(recording, "random"))
+
+
+@pytest.mark.parametrize("samples", ["ramp", [0.5], [512], [], np.zeros((129, 33)), [np.nan]])
+def test_samples_that_cannot_be_played_are_refused_before_a_board_is_sought(samples):
+    with pytest.raises(SettingError, match="the FPGA"):
+        fpga.play(None, "erec64", samples)
+
+
+def test_the_random_pattern_is_white_and_differs_between_channels():
+    counts = fpga.period("random")[:8192].astype(np.float32)
+    assert counts.std() == pytest.approx(1024 / 12**0.5, rel=0.01)
+    alike = np.corrcoef(np.hstack([counts[1:], counts[:-1]]), rowvar=False)
+    assert np.abs(alike - np.eye(128)).max() < 0.06
