@@ -150,3 +150,22 @@ def test_a_rule_gives_a_train(bench, tmp_path):
     pulses = [event.sample for event in recording.events if event.kind == "stimulation"]
     assert (fired.outcome, np.diff(pulses).tolist()) == ("fired", [20, 20])
     assert fired.sample < pulses[0]
+
+
+@pytest.mark.slow
+def test_the_seizure_detector_as_a_rule(fixtures, tmp_path):
+    uv, at = np.random.default_rng(5).normal(0, 20, (30 * 256, 4)), np.arange(10 * 256, 30 * 256)
+    uv[at, 2] += 150 * np.sin(2 * np.pi * 20.3 * at / 256)
+    np.save(tmp_path / "s.npy", uv)
+    options = {"signal": tmp_path / "s.npy", "signal_rate": 256, "signal_scale": 1, "speed": 10}
+    rule = Rule("seizure", trigger="1ms", refractory="1h", max_age="1h", sham=True)
+    model = fixtures / "seizures-v1.model"
+    with neurorelay.connect("emulated", chip="cht16", model=model, ideal=True, **options) as board:
+        recording = board.record(tmp_path / "r", "25s", rules=[rule])
+    [seizure] = neurorelay.detect_seizures(recording)
+    log = recording.decisions()
+    judged = log[~np.isnan(log["value"])]
+    assert ((judged["value"] == 1) == (judged["sample"] >= seizure.sample)).all()
+    assert [event.sample for event in acted(recording)] == [
+        judged["sample"][judged["value"] == 1][0]
+    ]
