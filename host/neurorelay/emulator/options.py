@@ -49,6 +49,8 @@ class Rig:
     """Each packet, either way, is late by a seeded time of up to this."""
     observations: str | None = None
     """The file that `Observations` writes."""
+    observes_usb: bool = False
+    """Whether that also gets every byte into and out of an RP2040's USB port."""
 
 
 @dataclass(frozen=True)

@@ -29,6 +29,7 @@ class Rp2040Board:
         self._wiring = Wiring(IMAGES[options.board], options.pins)
         self._waveform = Waveform(self._wiring, options.rig.pulse_width_scale)
         self._speed = options.speed_factor
+        self._observes_usb = options.rig.observes_usb
         self._processor = Processor(tools, flash, self._wiring)
         self._now = self._unsent_bytes = 0
         self._powered = True
@@ -122,7 +123,13 @@ class Rp2040Board:
             reading=port.connected and self._now_s >= port.stalled_until_s,
         )
         self._stimulus = Stimulus()
-        return stimulus, port.read(max(0, _MAX_UNSENT_BYTES - self._unsent_bytes))
+        from_host = port.read(max(0, _MAX_UNSENT_BYTES - self._unsent_bytes))
+        self._observe_usb("usb in", from_host)
+        return stimulus, from_host
+
+    def _observe_usb(self, kind: str, data: bytes) -> None:
+        if data and self._observes_usb:
+            self._world.observations.add(kind, self._now_s, data=data.hex())
 
     def _move_to(self, now: int) -> None:
         self._now = now
@@ -132,6 +139,7 @@ class Rp2040Board:
         world = self._world
         self._move_to(report.now)  # first: the host must not read bytes from its future
         self._unsent_bytes = report.unsent_bytes
+        self._observe_usb("usb out", report.to_host)
         if report.to_host:
             world.port.write(report.to_host, self._now_s)
         self._circuit.measure_clock(report)
