@@ -6,8 +6,8 @@ from neurorelay.chips import chip_names
 from neurorelay.rig import conformance
 from neurorelay.rig.conformance import *  # noqa: F403
 
-# test_rp2040.py, test_cs16.py and test_cht16.py have more to say of these.
-ELSEWHERE = {"pattern", "erec64", "cs16", "cht16"}
+# test_rp2040.py and these chips' own files prove them exact on the RP2040 already.
+ELSEWHERE = {"pattern", "erec64", "cs16", "cht16", "bbci64", "pwl64"}
 
 
 @pytest.mark.slow

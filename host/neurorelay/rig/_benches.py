@@ -65,7 +65,8 @@ class Bench(ABC):
 
     def connect(self, **options: Any) -> Board:
         """Another connection, to the board as it now is. The options are `neurorelay.connect`'s."""
-        board = connect(self.address, **{"chip": self._chip, "settings": self._settings} | options)
+        options = {"chip": self._chip, "settings": self._settings, **options}
+        board = connect(self.address, **options)
         self._boards.append(board)
         self._note(board._connection.session)
         return board

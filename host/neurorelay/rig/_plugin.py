@@ -174,7 +174,8 @@ def pytest_generate_tests(metafunc: pytest.Metafunc) -> None:
             raise pytest.Collector.CollectError(f"{metafunc.definition.name}: {error}") from None
         reason = f"the bench has {', '.join(chips)}, not {' or '.join(names)}"
         params = [each for each in params if chip_type(each.values[0]).name in names] or [
-            pytest.param(chips[0], id=names[0], marks=pytest.mark.skip(reason=reason))
+            pytest.param(chips[0], id=name, marks=pytest.mark.skip(reason=reason))
+            for name in names[:1]
         ]
     metafunc.parametrize(_CHIP, params, scope="module")  # a chip's tests run together
 
@@ -241,9 +242,9 @@ def _neurorelay_evidence(
     with Evidence(tmp_path_factory.mktemp("bench"), facts) as evidence:
         request.node.stash[_EVIDENCE] = evidence
         yield evidence
-    told = config.stash.setdefault(_IN_REPORT, {("firmware", "unknown")})
+    told = config.stash.setdefault(_IN_REPORT, set())
     for fact in ((name, evidence.facts[name]) for name in ("bench", "firmware", "seed")):
-        if add_to_suite and fact not in told:
+        if add_to_suite and fact not in told and fact != ("firmware", "unknown"):
             told.add(fact)
             add_to_suite(*fact)
 

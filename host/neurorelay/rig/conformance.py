@@ -25,12 +25,12 @@ from ._controls import Faults
 from .sources import SignalSource, Stimulus
 
 # So that `from neurorelay.rig.conformance import *` puts the suite among a project's own tests.
-__all__ = [
+__all__ = [  # noqa: RUF022 (they run in this order)
     "_neurorelay_shared_emulator",
-    "test_a_fault_costs_a_gap_and_nothing_else",
+    "test_registers_and_settings",
     "test_a_recording_is_whole",
     "test_every_bit_is_exact",
-    "test_registers_and_settings",
+    "test_a_fault_costs_a_gap_and_nothing_else",
 ]
 
 _SIGNAL_SAMPLES = 4096
@@ -178,20 +178,32 @@ def _raw_columns(chip: Chip) -> list[int]:
 
 
 def _variants(chip: Chip, fixed: set[str]) -> Iterator[Chip]:
-    """The chip, then a few of its channels with one other value of each setting that has a list."""
+    """The chip; then a few of its channels, with another value of each setting that has a list.
+
+    Settings that leave the frames' shape alone are changed all together, to save time.
+    """
     yield chip
     if len(chip.channels) > 3:
         with contextlib.suppress(SettingError):
             chip = chip.changed({"channels": [chip.channels[at] for at in (0, 1, 3)]})
-            yield chip
-    for key, setting in chip.setting_table.items():
-        if key in fixed or not isinstance(setting, Choice | Switch):
-            continue
-        options = setting.options if isinstance(setting, Choice) else (False, True)
-        for option in (each for each in options if each != chip.settings.get(key)):
-            with contextlib.suppress(SettingError):  # not every combination is allowed
-                yield chip.changed({key: option})
-                break
+    together = chip
+    for key in (key for key in chip.setting_table if key not in fixed):
+        if (alone := _with_another(chip, key)).capture != chip.capture:
+            yield alone
+        else:
+            together = _with_another(together, key)
+    yield together
+
+
+def _with_another(chip: Chip, key: str) -> Chip:
+    """The chip as it is, where the setting has no other value that it takes."""
+    setting = chip.setting_table[key]
+    if isinstance(setting, Choice | Switch):
+        for option in setting.options if isinstance(setting, Choice) else (False, True):
+            if option != chip.settings.get(key):
+                with contextlib.suppress(SettingError):  # not every combination is allowed
+                    return chip.changed({key: option})
+    return chip
 
 
 def _frames(recording: Recording) -> NDArray[np.uint8]:
