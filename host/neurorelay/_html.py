@@ -86,6 +86,8 @@ def embedded(figure: "Figure", caption: str) -> Html:
 
 def figures(drawings: Iterable[tuple[str, Callable[["Axes"], None]]]) -> Html:
     """A grid of captioned plots; without matplotlib, a note of how to get them."""
+    if not (drawings := list(drawings)):
+        return tag("p", "Nothing to plot.", class_="note")
     if not importlib.util.find_spec("matplotlib"):
         warnings.warn(f"the report has no plots: {_NO_PLOTS}", NeurorelayWarning, stacklevel=2)
         return tag("p", f"Left out: {_NO_PLOTS}.", class_="note")

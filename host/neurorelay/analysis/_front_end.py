@@ -108,11 +108,14 @@ def _refined_cycles(x: Values, cycles: float) -> float:
 
 
 def noise_spectrum(x: NDArray, rate_hz: float) -> tuple[Values, Values]:
-    """Frequencies, about 20 a decade, and the amplitude density at each, a root hertz."""
-    from scipy.signal import welch
-
-    hz, density = (each[1:-1] for each in welch(x, rate_hz, nperseg=len(x) // 2, axis=0))
-    starts = np.unique(np.floor(20 * np.log10(hz)), return_index=True)[1]
+    """Frequencies, up to 10 a decade, and the amplitude density at each, a root hertz."""
+    window = np.hanning(len(x))[:, None]
+    power = np.abs(np.fft.rfft((x - x.mean(axis=0)) * window, axis=0)[2:-1]) ** 2
+    hz, density = (
+        np.fft.rfftfreq(len(x), 1 / rate_hz)[2:-1],
+        2 * power / rate_hz / (window**2).sum(),
+    )
+    starts = np.unique(np.floor(10 * np.log10(hz)), return_index=True)[1]
     sizes = np.diff(starts, append=len(hz))
     density = np.add.reduceat(density, starts) / sizes[:, None]
     return np.add.reduceat(hz, starts) / sizes, np.sqrt(density.astype(np.float64))
@@ -134,8 +137,10 @@ def corners(hz: Values, gains: Values) -> tuple[Values, Estimate, Estimate]:
 
 def _corners(hz: Values, gains: Values) -> tuple[float, ...]:
     top, highpass_hz, lowpass_hz = int(gains.argmax()), 0.0, np.inf
-    for _ in range(12):  # where the band is narrow, each corner pulls the top down
-        middle = gains[top] / abs(band_response(hz[top], highpass_hz, lowpass_hz))
+    for turn in range(12):  # where the band is narrow, each corner pulls the top down
+        shape = abs(band_response(hz, highpass_hz, lowpass_hz))
+        flat = shape > 0.995 * shape.max() if turn else [top]  # the top alone is high by its noise
+        middle = float(np.median(gains[flat] / shape[flat]))
         rising = gains / middle / abs(band_response(hz, 0, lowpass_hz))
         falling = gains / middle / abs(band_response(hz, highpass_hz, np.inf))
         low, low_bound = _crossing(hz[top::-1], rising[top::-1])
@@ -229,7 +234,8 @@ def recovery(x: NDArray, period: int, width: int, band: float) -> tuple[Estimate
             continue
         rest = column[start + watched : start + int(0.95 * period)]
         trace = traces[:, channel] = column[start : start + period] - np.median(rest)
-        sigma = 1.4826 * np.median(np.abs(rest - np.median(rest)))
+        time = np.arange(len(rest))
+        sigma = np.std(rest - np.polyval(np.polyfit(time, rest, 1), time))
         outside = np.flatnonzero(np.abs(trace[: int(0.95 * period)]) > max(band, 6 * sigma))
         end = int(outside[-1]) + 1 if len(outside) else 0
         if end > 0.9 * watched or abs(np.median(rest)) > 25 * band:

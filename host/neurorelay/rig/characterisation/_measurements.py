@@ -19,7 +19,7 @@ from ._bench import Bench
 _LEVELS = (0.5, 0.7, 0.89, 0.97, 1.04, 1.15)  # of full scale
 _AROUND_LOWPASS = (0.35, 0.5, 0.7, 0.85, 1.0, 1.08, 1.22)
 _MEDIUM_BAND_HZ = 1500.0
-_HISTOGRAM_SAMPLES = 100_000
+_HISTOGRAM_SAMPLES = 60_000
 _MOST_CODES = 1024
 _DNL_SIGMAS = 5.5  # of the largest among some ten thousand codes
 _COMMON_UV, _RIPPLE_UV = 50e3, 25e3
@@ -83,8 +83,9 @@ class Measurer:
         levels_uv = (share * bench.full_scale_uv for share in _LEVELS)
         peaks_uv = [bench.tone_uv / 2, bench.tone_uv]
         peaks_uv += [uv for uv in levels_uv if uv > 1.1 * bench.tone_uv]
+        samples = max(1024, int(bench.rate_hz / 10))
         sines = (replace(self._sine, peak_uv=uv) for uv in peaks_uv)
-        tones = [bench.tone(sine, 2048, harmonics=True) for sine in sines]
+        tones = [bench.tone(sine, samples, harmonics=True) for sine in sines]
         mv_pp, thd_db = np.array(peaks_uv) / 500, [tone.thd_db() for tone in tones]
         sndr_db, at = np.array([tone.sndr_db() for tone in tones]), f"at {bench.tone_hz:.4g} Hz"
         self._keep("linear_range_mv_pp", analysis.linear_range(mv_pp, thd_db), f"1% THD {at}")
@@ -96,11 +97,11 @@ class Measurer:
 
     def linearity(self) -> None:
         bench = self._bench
+        if bench.specification.full_scale_uv:
+            raise StimulusError("the amplifier clips before the converter's ends are reached")
         least, greatest = bench.chip.count_range
         if (codes := greatest - least + 1) > _MOST_CODES * bench.length:
             raise StimulusError(f"a histogram of {codes:,} codes would take too long")
-        if bench.specification.full_scale_uv:
-            raise StimulusError("the amplifier clips before the converter's ends are reached")
         sine = replace(self._sine, peak_uv=-1.12 * least * bench.uv_per_count.max())
         duration_s = bench.length * _HISTOGRAM_SAMPLES / bench.rate_hz
         got = bench.capture(sine, duration_s, bench.settling_s(sine, bench.uv_per_count.min() / 5))

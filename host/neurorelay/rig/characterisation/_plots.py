@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _SOUND, _FAULTY, _GUIDE = "#2b6cb0", "#b3261e", "#555555"
-_MOST_NAMED = 8
+_MOST_NAMED = 9
 
 
 def plots(result: Result) -> Iterator[tuple[str, Callable[["Axes"], None]]]:
@@ -108,9 +108,9 @@ class _Plots:
         """A line a channel. The faulty ones have colours and names, while they are few."""
         faulty = self._faulty & np.isfinite(columns).any(axis=0)
         named = faulty if faulty.sum() <= _MOST_NAMED else np.zeros_like(faulty)
-        for chosen, colour in ((~faulty, _SOUND), (faulty & ~named, _FAULTY)):
+        for chosen, colour, alpha in ((~faulty, _SOUND, 0.35), (faulty & ~named, _FAULTY, 0.8)):
             if chosen.any():
-                axes.plot(x, columns[:, chosen], color=colour, linewidth=0.7, alpha=0.35)
+                axes.plot(x, columns[:, chosen], color=colour, linewidth=0.7, alpha=alpha)
         for number, column in enumerate(np.flatnonzero(named), start=1):
             label = str(self._channels[column])
             axes.plot(x, columns[:, column], color=f"C{number}", linewidth=1.1, label=label)

@@ -20,7 +20,7 @@ _STYLE = """
 .map .fail circle { fill: #b3261e; stroke: #7d1812; }
 .map .fail text { fill: white; }
 .map .unjudged circle { fill: #f0f2f4; stroke: #8a939c; }
-.map text { font-size: 11px; text-anchor: middle; }
+.map text { font-size: 10px; text-anchor: middle; }
 .map .name { font-size: 13px; font-weight: 600; }
 """
 
