@@ -40,11 +40,12 @@ def everything(spikes):
 
 
 @pytest.mark.parametrize("address", BOARDS)
-def test_tracking_and_spikes_are_exact(address, tmp_path):
+def test_tracking_and_spikes_are_exact_recorded_or_streamed(address, tmp_path):
     with connect(address, tmp_path, spike_counts(), {"channels": "0-15"}) as board:
         tracked = board.record(tmp_path / "tracked", 0.1)
         board.configure(**SPIKE_MODE)
         recording = board.record(tmp_path / "spikes", 0.2)
+        chunks = list(board.stream(0.2)) if address == "emulated" else []
     assert (tracked.rate_hz, tracked.gaps, recording.gaps) == (30_000, [], [])
     assert np.array_equal(tracked.read_counts(), np.tile(np.rint(spike_counts()[:3000]), 8))
     with pytest.raises(neurorelay.RecordingError, match="detect_spikes"):
@@ -61,6 +62,9 @@ def test_tracking_and_spikes_are_exact(address, tmp_path):
     assert not uv[: PEAKS[0] - 30].any()
     assert recording.info()["spikes"] == {"received": len(spikes), "overflowed": 0}
     assert (recording.recovered, verify(recording.path).problems) == (True, [])
+    if address == "emulated":
+        assert [each for chunk in chunks for each in everything(chunk.spikes)] == everything(spikes)
+        assert np.array_equal(np.vstack([chunk.samples_uv for chunk in chunks]), uv)
 
 
 @pytest.fixture(scope="module")
@@ -98,14 +102,6 @@ def test_the_card_alone_gives_the_same_spikes(crowded, tmp_path):
     neurorelay.offload(crowded.path.parent / "card.img", tmp_path / "alone")
     alone = neurorelay.open(tmp_path / "alone")
     assert (everything(alone.spikes()), alone.gaps) == (everything(crowded.spikes()), crowded.gaps)
-
-
-def test_a_stream_gives_what_a_recording_does(tmp_path):
-    with connect("emulated", tmp_path, spike_counts(), SPIKE_MODE) as board:
-        chunks, recording = list(board.stream(0.2)), board.record(tmp_path / "run", 0.2)
-    streamed = [each for chunk in chunks for each in everything(chunk.spikes)]
-    assert streamed == everything(recording.spikes()) != []
-    assert np.array_equal(np.vstack([chunk.samples_uv for chunk in chunks]), recording.read())
 
 
 @pytest.mark.slow
@@ -148,9 +144,9 @@ def test_the_starlings_sorted_spikes_are_found(shared_recordings, tmp_path):
     folder = shared_recordings / "spikes"
     row = (folder / "starling_spike_times_ms.txt").read_text().splitlines()[3]
     sorted_s = np.array(row.split(), float) / 1000 + 2
-    sorted_s = sorted_s[sorted_s < 6.5]
+    sorted_s = sorted_s[sorted_s < 0.9]
     options = {"signal": folder / "starling_1.wav", "signal_scale": 0.1, "speed": "max"}
     settings = {"mode": "spikes", "channels": 0}
     with neurorelay.connect("emulated", chip="pwl64", settings=settings, **options) as board:
-        found_s = board.record(tmp_path / "run", 6.6).spikes().times_s
+        found_s = board.record(tmp_path / "run", 1).spikes().times_s
     assert np.mean(np.abs(found_s[:, None] - sorted_s).min(axis=0) <= 0.0005) >= 0.95

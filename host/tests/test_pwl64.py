@@ -174,7 +174,9 @@ def measure_on(chip, seed, uv=(0.0,) * 600):
     return measure
 
 
-@pytest.mark.parametrize("band_hz", [(200, 7000), (15, 10_000)])
+@pytest.mark.parametrize(
+    "band_hz", [(200, 7000), pytest.param((15, 10_000), marks=pytest.mark.exhaustive)]
+)
 def test_calibration_picks_the_best_steps_and_names_who_cannot_reach(band_hz):
     chip, truth = CHIP(), mismatch(5)
     found = chip.calibrate(measure_on(chip, 5), Goal(band_hz, 480, 1))

@@ -13,6 +13,9 @@ from numpy.typing import NDArray
 from neurorelay.signals._source import BlockSource, Source, check_shape
 
 _SEGMENT_S = 3.0  # at least
+# Drawing that much of a dense signal at once would stall a real-time emulator past its ring.
+_DENSE_SAMPLES_PER_S = 1.5e6
+_DENSE_SEGMENT_S = 0.5
 _BACKGROUND_UV2_PER_HZ = 250.0  # below the knee
 _KNEE_HZ = 2.0
 _EXPONENT = 1.5
@@ -46,7 +49,8 @@ class _Cortex:
         self._rate_hz = rate_hz
         self._channels = channels
         self._seed = int(seed) % 2**64
-        self._size = _power_of_two(rate_hz * _SEGMENT_S)
+        is_dense = rate_hz * channels > _DENSE_SAMPLES_PER_S
+        self._size = _power_of_two(rate_hz * (_DENSE_SEGMENT_S if is_dense else _SEGMENT_S))
         self._bin_hz = rate_hz / self._size
         self._rhythm_size = min(self._size, _power_of_two(_RHYTHM_RATE_HZ / self._bin_hz))
         overlap = self._size // 8
@@ -66,7 +70,8 @@ class _Cortex:
         rhythm_hz = np.interp(spread, (0, 1), _RHYTHM_HZ)
         rhythm_uv = rng.uniform(*_RHYTHM_RMS_UV, (channels, 1))
         gamma_hz = rng.uniform(*_GAMMA_HZ, channels)
-        self._rhythm = self._band(rhythm_hz, _RHYTHM_WIDTH_HZ) * rhythm_uv
+        rhythm_width_hz = self._bin_hz / 2 if is_dense else _RHYTHM_WIDTH_HZ
+        self._rhythm = self._band(rhythm_hz, rhythm_width_hz) * rhythm_uv
         self._gamma = self._band(gamma_hz, _GAMMA_WIDTH_HZ) * _GAMMA_RMS_UV
         self._spikes_per_s = rng.uniform(*_SPIKES_PER_S, channels)
         self._spike_uv = rng.uniform(*_SPIKE_UV, channels)

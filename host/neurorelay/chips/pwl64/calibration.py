@@ -17,7 +17,9 @@ _MID_BAND_HZ = 997  # far from both corners at their widest, and no divisor of t
 _HIGHPASS_TONES_HZ = (10, 400)
 _LOWPASS_TONES_HZ = (4000, 12_000)
 _TONE_CYCLES = 4
-_LEAST_TONE_S = 0.1
+_TONE_S = 0.05
+_CLOSE_CALL = 0.015  # between two steps' distances from the wanted corner, as a log of ratios
+_CLOSE_CALL_TONE_S = 0.5
 _TOLERANCE = 1.1
 _HEADROOM = 1.25  # over the largest swing that was heard
 _TRIMS = (0.5, 2.0)
@@ -64,31 +66,31 @@ class _Column:
     def __init__(self, measure: Measure, channels: list[int]) -> None:
         self._measure = measure
         self._channels = channels
-        gain = self._response(_MID_BAND_HZ)
+        gain = self._response(_MID_BAND_HZ, 4 * _TONE_S)
         self.alive = (_TRIMS[0] <= gain) & (gain <= _TRIMS[1])
         self.gain = np.where(self.alive, gain, 1.0)
         """In the middle of the band, against the nominal one."""
 
-    def highpass_hz(self, near_hz: float, nominal_hz: Floats) -> Floats:
+    def highpass_hz(self, near_hz: float, nominal_hz: Floats, seconds: float) -> Floats:
         tone_hz = round(np.clip(near_hz, *_HIGHPASS_TONES_HZ))
-        return tone_hz * self._loss(tone_hz, highpass_hz=nominal_hz) ** (1 / 2)
+        return tone_hz * self._loss(tone_hz, seconds, highpass_hz=nominal_hz) ** (1 / 2)
 
-    def lowpass_hz(self, near_hz: float, nominal_hz: Floats) -> Floats:
+    def lowpass_hz(self, near_hz: float, nominal_hz: Floats, seconds: float) -> Floats:
         tone_hz = round(np.clip(near_hz, *_LOWPASS_TONES_HZ))
-        return tone_hz / self._loss(tone_hz, lowpass_hz=nominal_hz) ** (1 / 4)
+        return tone_hz / self._loss(tone_hz, seconds, lowpass_hz=nominal_hz) ** (1 / 4)
 
     def peak_uv(self, seconds: float, **band: Floats) -> Floats:
         uv = self._samples_uv(seconds, 0, gain_db=np.zeros(len(self._channels)), **band)
         return np.asarray(np.nanmax(np.abs(uv), axis=0) / self.gain)
 
-    def _loss(self, tone_hz: int, **tried: Floats) -> Floats:
+    def _loss(self, tone_hz: int, seconds: float, **tried: Floats) -> Floats:
         """A filter of order n passes 1 / (1 + loss) of the power, where loss = ratio ** 2n."""
-        passed = np.clip(self._response(tone_hz, **tried) / self.gain, 1e-3, 0.9999)
+        passed = np.clip(self._response(tone_hz, seconds, **tried) / self.gain, 1e-3, 0.9999)
         return np.asarray(1 / passed**2 - 1)
 
-    def _response(self, tone_hz: int, **tried: Floats) -> Floats:
+    def _response(self, tone_hz: int, seconds: float, **tried: Floats) -> Floats:
         """By least squares, leaving out the first third, in which the high-pass settles."""
-        uv = self._samples_uv(max(_LEAST_TONE_S, _TONE_CYCLES / tone_hz), tone_hz, **tried)
+        uv = self._samples_uv(max(seconds, _TONE_CYCLES / tone_hz), tone_hz, **tried)
         used = np.flatnonzero(~np.isnan(uv[:, 0]))
         used = used[used >= len(uv) // 3]
         angles = 2 * np.pi * tone_hz / reg.SAMPLE_RATE_HZ * used
@@ -114,23 +116,32 @@ class _Column:
 
 
 def _nearest_steps(
-    corner_hz: Callable[[Floats], Floats], table: Sequence[int], wanted_hz: float, channels: int
+    corner_hz: Callable[[Floats, float], Floats],
+    table: Sequence[int],
+    wanted_hz: float,
+    channels: int,
 ) -> tuple[NDArray[np.intp], Floats]:
     """Each channel's step with the corner nearest in ratio, and that corner.
 
     The last measurement foretells the steps not yet tried, until those on both sides of the
-    wanted corner have been measured. That takes two or three tones.
+    wanted corner have been measured. That takes two or three tones, and two long ones more where
+    noise could decide between them.
     """
     nominal_hz, rows = np.array(table, np.float64), np.arange(channels)
     measured_hz = np.full((channels, len(table)), np.nan)
     steps = np.full(channels, np.abs(np.log(nominal_hz / wanted_hz)).argmin())
     while np.isnan(measured_hz[rows, steps]).any():
-        found_hz = corner_hz(nominal_hz[steps])
+        found_hz = corner_hz(nominal_hz[steps], _TONE_S)
         measured_hz[rows, steps] = found_hz
         foretold_hz = (found_hz / nominal_hz[steps])[:, None] * nominal_hz
         below = (np.where(np.isnan(measured_hz), foretold_hz, measured_hz) < wanted_hz).sum(axis=1)
         lower, upper = np.maximum(below - 1, 0), np.minimum(below, len(table) - 1)
         steps = np.where(np.isnan(measured_hz[rows, lower]), lower, upper)
+    distances = np.abs(np.log(measured_hz / wanted_hz))
+    margins = np.abs(distances[rows, lower] - distances[rows, upper])
+    if (margins[lower != upper] < _CLOSE_CALL).any():
+        for steps in (lower, upper):
+            measured_hz[rows, steps] = corner_hz(nominal_hz[steps], _CLOSE_CALL_TONE_S)
     best = np.nanargmin(np.abs(np.log(measured_hz / wanted_hz)), axis=1)
     return best, measured_hz[rows, best]
 
