@@ -66,7 +66,7 @@ def _add_window(recording: Recording, plan: Plan, start: int, stop: int, found: 
         least = least_coupling_samples(
             recording.rate_hz, plan.options.phase_band, plan.amplitude_band
         )
-        for part in stretches(np.isfinite(uv).all(axis=1)):
+        for part in stretches(np.isfinite(uv.sum(axis=1))):
             if part.stop - part.start >= least:
                 when = span(recording, start + part.start, start + part.stop)
                 _add_coupling(recording, plan, uv[part], when, found)

@@ -34,7 +34,7 @@ class Findings:
 
 def moments(recording: Recording, samples: ArrayLike, later_s: ArrayLike = 0.0) -> list[Row]:
     """Sample, seconds and UTC of rising samples, or of a moment that much after each begins."""
-    samples = np.asarray(samples, np.int64)
+    samples, later_s = np.asarray(samples, np.int64), np.asarray(later_s, np.float64)
     times = recording._sample_times()
     since_origin_s = times.seconds(samples)[0] + later_s
     known = np.isfinite(since_origin_s)
