@@ -103,6 +103,28 @@ def test_coupling_is_measured_where_there_is_no_gap(wideband, tables):
     ]
 
 
+@pytest.mark.slow
+def test_a_chips_own_spikes_are_listed_as_it_sent_them(tmp_path):
+    settings = {"mode": "spikes", "channels": "0-3"}
+    with neurorelay.connect("emulated", chip="pwl64", settings=settings, speed="max") as board:
+        recording = board.record(tmp_path / "r", 0.3)
+    summary = neurorelay.analyze(recording.path, tmp_path)
+    spikes, found = recording.spikes(), rows(tmp_path, "spikes")
+    assert summary["rows"] == {"spikes": len(spikes)} != {"spikes": 0}
+    assert [float(row["time_s"]) for row in found] == pytest.approx(spikes.times_s, abs=1e-6)
+    assert [int(row["channel"]) for row in found] == spikes.channel_ids.tolist()
+
+
+def test_version_1_keeps_its_keys_and_columns(fixtures, tmp_path):
+    summary = neurorelay.analyze(fixtures / "recording-model-v1", tmp_path)
+    sample = json.loads((fixtures / "analysis-v1" / "analysis.json").read_text())
+    assert summary | {"host_version": sample["host_version"]} == sample
+    for old, new in zip(
+        rows(fixtures / "analysis-v1", "spikes"), rows(tmp_path, "spikes"), strict=True
+    ):
+        assert (list(old), old["sample"], old["utc"]) == (list(new), new["sample"], new["utc"])
+
+
 def in_pieces(recording, options, edges, folder):
     pieces = list(itertools.pairwise([*edges, recording.samples]))
     np.random.default_rng(1).shuffle(pieces)
