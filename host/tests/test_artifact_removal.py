@@ -40,11 +40,11 @@ def test_overlapping_stimulators(second):
 
 def test_gaps_stay_and_neither_they_nor_outliers_spoil_the_rest():
     x = spoiled(PULSES)
-    x[PULSES[:40, None] + np.arange(LENGTH)] += 1900  # as while a canceller converges
-    x[5021:6020] = np.nan
+    x[PULSES[:230, None] + np.arange(LENGTH)] += 1900  # as while a canceller converges
+    x[15_021:16_020] = np.nan
     errors = remove_artifacts(x, RATE_HZ, PULSES, DURATION_S) - CLEAN
     assert np.array_equal(np.isnan(errors), np.isnan(x))
-    assert np.nanmax(np.abs(errors[PULSES[40] :])) < 1
+    assert np.nanmax(np.abs(errors[PULSES[256] :])) < 1
 
 
 def test_few_neighbours_follow_a_change():

@@ -175,7 +175,7 @@ def test_frames_flag_each_pulse_and_the_samples_out_of_compliance():
     flags = chip.driver.pulse_flags(chip.frames(200))
     assert {at: flags.began[at] for at in np.flatnonzero(flags.began)} == {0: 10, 50: 10, 100: 8}
     assert {at: flags.limited[at] for at in np.flatnonzero(flags.limited)} == {3: 2, 53: 2}
-    assert flags.count.tolist() == [2] * 50 + [4] * 50 + [5] * 100
+    assert flags.total.tolist() == [2] * 50 + [4] * 50 + [5] * 100
 
 
 def test_frames_are_the_same_however_they_are_cut():

@@ -12,7 +12,7 @@ from .._errors import SettingError
 _SPREAD_SHARE = 0.6
 _INLIER_SPREADS = 6  # five sigma of Gaussian noise
 _FEWEST_PULSES = 3
-_TEMPLATES_A_WINDOW = 8
+_CLOSEST_PULSES = 32
 
 
 def remove_artifacts(
@@ -38,7 +38,9 @@ def remove_artifacts(
             f"{duration_s} s at {rate_hz} Hz is no span of samples; give the artifact's length"
         )
     if neighbours < _FEWEST_PULSES:
-        raise SettingError(f"{neighbours} neighbours make no template; give {_FEWEST_PULSES} or more")
+        raise SettingError(
+            f"{neighbours} neighbours make no template; give {_FEWEST_PULSES} or more"
+        )
     length = min(round(duration_s * rate_hz), len(out))
     kinds = _kinds(pulses, len(out))
     clean = _latest_clean_rows(kinds, length)
@@ -93,18 +95,29 @@ def _levels(trace: NDArray[np.float32], rows: NDArray[np.intp]) -> NDArray[np.fl
 def _templates(epochs: NDArray[np.float32], neighbours: int) -> NDArray[np.float32]:
     """One for each row. A few consecutive pulses share theirs, which saves most of the work."""
     templates = np.empty_like(epochs)
-    step = max(1, neighbours // _TEMPLATES_A_WINDOW)
+    closest = min(neighbours, _CLOSEST_PULSES)
+    step = closest // 2
     for first in range(0, len(epochs), step):
-        start = max(0, min(first + (step - neighbours) // 2, len(epochs) - neighbours))
-        templates[first : first + step] = _robust_mean(epochs[start : start + neighbours])
+        middle = first + step // 2
+        near, wide = (_around(epochs, middle, count) for count in (closest, neighbours))
+        templates[first : first + step] = _mean_of_like(wide, near)
     return templates
 
 
-def _robust_mean(epochs: NDArray[np.float32]) -> NDArray[np.float32]:
-    """The mean averages a tone out where the median would not; the median finds the outliers."""
-    deviations = np.abs(epochs - _quantile(epochs, 0.5))
-    inliers = deviations <= _INLIER_SPREADS * _quantile(deviations, _SPREAD_SHARE)
-    total = np.where(inliers, epochs, 0).sum(axis=0, dtype=np.float64)
+def _around(epochs: NDArray[np.float32], middle: int, count: int) -> NDArray[np.float32]:
+    start = max(0, min(middle - count // 2, len(epochs) - count))
+    return epochs[start : start + count]
+
+
+def _mean_of_like(wide: NDArray[np.float32], near: NDArray[np.float32]) -> NDArray[np.float32]:
+    """Of the values that resemble the near ones, so not of those from before the artifact changed.
+
+    A median alone would not average a tone out.
+    """
+    centre = _quantile(near, 0.5)
+    spread = _quantile(np.abs(near - centre), _SPREAD_SHARE)
+    inliers = np.abs(wide - centre) <= _INLIER_SPREADS * spread
+    total = np.where(inliers, wide, 0).sum(axis=0, dtype=np.float64)
     return np.asarray(total / np.maximum(inliers.sum(axis=0), 1), np.float32)
 
 

@@ -13,5 +13,5 @@ class PulseFlags(NamedTuple):
     """A bit for each stimulator whose pulse begins in the frame."""
     limited: NDArray[np.uint8]
     """A bit for each stimulator that is at its compliance limit during the frame."""
-    count: NDArray[np.uint32]
-    """All pulses since power-on, this frame's included, modulo 2 ** `Chip.pulse_count_bits`."""
+    total: NDArray[np.uint32]
+    """Pulses since power-on, this frame's included, modulo 2 ** `Chip.pulse_count_bits`."""

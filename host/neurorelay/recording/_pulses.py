@@ -21,6 +21,7 @@ from .timeline import POWER, RESET, Gap, Segment, Timeline
 if TYPE_CHECKING:
     from .reader import Recording
 
+_MOST_A_FRAME = 8  # a bit of `began` each
 _ROW = np.dtype([("frame", "<i8"), ("began", "u1"), ("limited", "u1")])
 
 
@@ -129,13 +130,16 @@ class Pulses:
             return None if after[0] else 0
         if RESET in causes and (after[0] < before[1] or not after[0]):
             return None  # the chip may have restarted together with the board
-        return (after[0] - before[1]) % (1 << self._chip.pulse_count_bits)
+        pulses = (after[0] - before[1]) % (1 << self._chip.pulse_count_bits)
+        frames = sum(gap.stop - gap.start + (gap.bound or 0) for gap in gaps)
+        # More than can fit: a spoiled frame has passed its check by chance.
+        return pulses if pulses <= _MOST_A_FRAME * frames else None
 
     def _counters(self, frame: int) -> tuple[int, int] | None:
         """The count of pulses before a frame, and with it. None where it is not stored."""
         for _, frames in self._read(max(frame, 0), frame + 1):
             flags = self._chip.pulse_flags(frames)
-            return int(flags.count[0]) - int(flags.began[0]).bit_count(), int(flags.count[0])
+            return int(flags.total[0]) - int(flags.began[0]).bit_count(), int(flags.total[0])
         return None
 
 

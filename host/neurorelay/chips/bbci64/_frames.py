@@ -33,7 +33,7 @@ def encode(dac: NDArray[np.int32], adc: NDArray[np.int32], flags: PulseFlags) ->
     bits = np.unpackbits(words.view(np.uint8)).reshape(*words.shape, 32)[:, :, -_SAMPLE_BITS:]
     body = np.packbits(bits.reshape(len(words), -1), axis=1)
     header = np.zeros((len(words), _HEADER_BYTES), np.uint8)
-    header[:, :4] = flags.count.astype(">u4")[:, None].view(np.uint8)
+    header[:, :4] = flags.total.astype(">u4")[:, None].view(np.uint8)
     header[:, 0] = flags.began << 4 | flags.limited
     frames = np.hstack([header, body])
     frames[:, 4] = _BYTE_SUM - frames.sum(axis=1, dtype=np.uint8)
@@ -46,7 +46,8 @@ def intact(frames: NDArray[np.uint8]) -> NDArray[np.bool_]:
 
 def pulse_flags(frames: NDArray[np.uint8]) -> PulseFlags:
     words = np.ascontiguousarray(frames[:, :4]).view(">u4")[:, 0]
-    return PulseFlags(frames[:, 0] >> 4, frames[:, 0] & 0xF, words & (1 << PULSE_COUNT_BITS) - 1)
+    began, limited = np.divmod(frames[:, 0], np.uint8(16))
+    return PulseFlags(began, limited, words & (1 << PULSE_COUNT_BITS) - 1)
 
 
 def decode(frames: NDArray[np.uint8], channels: int) -> NDArray[np.int16]:
