@@ -54,3 +54,16 @@ def test_a_card_with_a_model(fixtures, tmp_path):
     assert (recording.chip, recording.samples, recording.gaps) == ("cht16", 2002, [])
     assert crc32(recording.read_measurements().values.astype("<i4").tobytes()) == 519087377
     assert recording.read(100, 103)[:, 0] == pytest.approx([-36.512, -36.919, -36.990], abs=0.01)
+
+
+def test_a_recording_whose_index_has_pulses(fixtures):
+    recording = neurorelay.open(fixtures / "recording-pulses-v1")
+    assert crc32(recording.read_counts().astype("<i2").tobytes()) == 3960189355
+    events = recording.events
+    pulses = [
+        (e.sample, e.stimulator, e.out_of_compliance) for e in events if e.kind == "stimulation"
+    ]
+    assert (len(pulses), pulses[:3]) == (52, [(102, 0, False), (105, 2, True), (142, 0, False)])
+    missed = [(e.sample, e.stop, e.pulses) for e in events if e.kind == "missed stimulation"]
+    assert missed == [(1200, 1325, 5), (1599, 2148, None)]  # noise on the wire, and a loss of power
+    assert verify(recording.path).ok
