@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from neurorelay import SettingError
+from neurorelay import Recording, SettingError
 from neurorelay.chips import chip_type
 from neurorelay.chips._calibration import Goal
 from neurorelay.chips.model import Conditions
@@ -204,3 +204,11 @@ def test_gain_suits_what_each_electrode_carries():
     found = chip.calibrate(measure_on(chip, 0, uv), Goal((200, 7000), None, 0.05))
     assert [found.settings["gain_db"][channel] for channel in (0, 8, 16, 1)] == [18, 9, 0, 9]
     assert found.clipping == [16]
+
+
+def test_a_stored_spike_recording_still_opens(fixtures):
+    spikes = Recording(fixtures / "recording-spikes-v1", check=True).spikes()
+    assert spikes.samples.tolist() == [2511, 2749, 4958, 5137]
+    assert spikes.channel_ids.tolist() == [2, 0, 0, 0]
+    assert spikes.features["vector"][0] == 129207758820874
+    assert spikes.features["peak1_uv"][0] == pytest.approx(-115.872)
