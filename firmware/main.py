@@ -8,8 +8,8 @@ if sys.platform == "rp2":
     name = "pico_w" if "Pico W" in sys.implementation._machine else "pico"
     is_paired = name == "pico_w" and "pairing.json" in os.listdir("/")
     # First, while the heap still has room for it in one piece.
-    ring = [bytearray((52 if is_paired else 72 if name == "pico_w" else 116) * 1024)]
-    ring.append(bytearray(12 * 1024))  # which it gives back to the heap to arm beside a card
+    ring = [bytearray((48 if is_paired else 68 if name == "pico_w" else 112) * 1024)]
+    ring.append(bytearray(16 * 1024))  # which it gives back to the heap to arm beside a card
     if name == "pico_w" and not is_paired:
         ring.append(bytearray(12 * 1024))  # which it gives back to the heap if it uses a card
     # Collect often while loading. Otherwise what stays is strewn among garbage all over the heap,

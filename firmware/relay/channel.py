@@ -59,9 +59,9 @@ class Channel:
                 self._replies.append(reply)
         return True
 
-    def speak(self, may_backfill: bool = True) -> int:
+    def speak(self, may_backfill: bool = True, replies_only: bool = False) -> int:
         """Send what the link takes of one packet; return how long there is nothing to send."""
-        if not self._packet:
+        if not self._packet and (self._replies or not replies_only):
             self._packet, self._sent = self._choose_packet(may_backfill), 0
         if self._packet:
             count = self.link.write(self._packet, self._sent, len(self._packet) - self._sent)

@@ -43,6 +43,7 @@ class Relay:
         self.channels: list[Channel] = []
         self.services: dict[str, Service] = {}
         self.stored_tap: Tap | None = None  # the card's, while it is logging
+        self.is_armed = False  # then a host must be answered soon, however far behind the card is
         self.has_stimulator: bool | None = None  # until a chip with power has been asked
         self._inbox = bytearray(256)
         self._history = bytearray(HISTORY_BYTES)
@@ -77,12 +78,13 @@ class Relay:
     def turn(self) -> None:
         busy = self._watch()
         rest_us = 0 if busy else _MAX_REST_US
-        if not self._card_is_pressed():
+        is_pressed = self._card_is_pressed()
+        if self.is_armed or not is_pressed:
             # Reading the card for a backfill must not put it further behind.
             may_backfill = not self.stored_tap or self.stored_tap.waiting() < 2
             for channel in self.channels:
                 busy = channel.listen()
-                rest_us = min(0 if busy else rest_us, channel.speak(may_backfill))
+                rest_us = min(0 if busy else rest_us, channel.speak(may_backfill, is_pressed))
         for service in self.services.values():
             rest_us = min(rest_us, service.turn())
         if rest_us and self.run and not self.run.ended:

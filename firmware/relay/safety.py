@@ -56,7 +56,7 @@ class Service(service.Service):
             return
         self.relay.board.enable(0)
         self._owner = self._limits = self._trigger_limits = None
-        self._cause = cause
+        self._cause, self.relay.is_armed = cause, False
         self._status &= 0xF0
         if self._stimulators:
             self._stimulators.stop()
@@ -157,7 +157,7 @@ class Service(service.Service):
     ) -> bytearray:
         # A lease that is running is not lengthened: this command may have waited in a queue.
         if not self._owner:
-            self._owner, self._cause = channel, ""
+            self._owner, self._cause, self.relay.is_armed = channel, "", True
             self._extend(self.relay.clock.now_us())
         self._note(_armed(limits))
         return self._lease(limits.request)

@@ -31,7 +31,7 @@ START_FORMAT = "<BIHIB"
 EDGE_FORMAT = "<IBI"
 RING_BYTES = 96 * 1024  # with 64-bit objects, the card does not fit beside a Pico's 128 kB
 PAIRED_RING_BYTES = 72 * 1024
-_SPARE_BYTES = 20 * 1024
+_SPARE_BYTES = 24 * 1024
 
 
 class _Emulator:

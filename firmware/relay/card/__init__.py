@@ -162,7 +162,7 @@ class Service(service.Service):
                 relay.stored_tap = tap
             return False
         # Where the processor is short the card goes first: a link can be filled in from it.
-        for _ in range(_BLOCKS_A_TURN):
+        for _ in range(1 if relay.is_armed else _BLOCKS_A_TURN):
             packet = tap.take(self._buffer)
             if not packet:
                 break
