@@ -145,15 +145,14 @@ def test_channels_that_are_powered_down_directly_are_not_recorded(board):
             board.registers["control"] = 0b111
 
 
-def test_a_slow_consumer_is_not_taken_for_a_silent_board(board, monkeypatch):
+def test_a_slow_consumer_is_not_taken_for_a_silent_board(board, monkeypatch, until):
     """The consumer's pause is staged by moving the clock, once all has arrived."""
     real, pause_s = time.monotonic, []
     monkeypatch.setattr(time, "monotonic", lambda: real() + sum(pause_s))
     samples = 0
     for chunk in board.stream("20s"):
         samples += len(chunk.samples_uv)
-        while not pause_s and board.status()["state"] == "capturing":
-            pass
+        until(lambda: pause_s or board.status()["state"] != "capturing")
         pause_s[:] = [60]
     assert samples == 31250
 

@@ -51,12 +51,14 @@ class Evidence:
 
     def _firmware_log(self) -> str:
         """The firmware has no log but its link: boots, what it printed, refusals and losses."""
-        lines, last_status = [], []
+        lines: list[str] = []
+        last_status, previous = [], ""
         try:
             for line in trace_lines(read_trace(self.trace.path), samples=False):
                 message = line.split(maxsplit=2)[2]
                 if message.startswith(_OF_THE_FIRMWARE):
-                    lines.append(line)
+                    lines += [line] * (message != previous)  # a repeated command's answer
+                    previous = message
                 elif message.startswith("< status"):
                     last_status = [line]
         except NeurorelayError as error:
