@@ -39,24 +39,27 @@ class CommandParser:
     def feed(self, data: "bytes | bytearray", count: int) -> "list[tuple[int, bytes]]":
         """The kind and body of each command that the first `count` bytes complete."""
         commands = []
-        buffer = self._buffer
+        buffer, size, xor = self._buffer, self._size, self._xor  # locals, for speed
+        flag, escape, room = codec.FLAG, codec.ESCAPE, len(buffer)
         for index in range(count):
             byte = data[index]
-            if byte == codec.FLAG:
-                if self._is_intact():
-                    body = bytes(memoryview(buffer)[HEADER_BYTES : self._size - CRC_BYTES])
+            if byte == flag:
+                self._size = size
+                if size and self._is_intact():
+                    body = bytes(memoryview(buffer)[HEADER_BYTES : size - CRC_BYTES])
                     commands.append((buffer[3], body))
-                elif self._size:
+                elif size:
                     self.dropped = (self.dropped + 1) & 0x3FFFFFFF
-                self._size = self._xor = 0
-            elif byte == codec.ESCAPE:
-                self._xor = codec.ESCAPE_XOR
-            elif self._size < len(buffer):
-                buffer[self._size] = byte ^ self._xor
-                self._size += 1
-                self._xor = 0
+                size = xor = 0
+            elif byte == escape:
+                xor = codec.ESCAPE_XOR
+            elif size < room:
+                buffer[size] = byte ^ xor
+                size += 1
+                xor = 0
             else:
-                self._size = len(buffer) + 1  # too long: ignored up to the next flag
+                size = room + 1  # too long: ignored up to the next flag
+        self._size, self._xor = size, xor
         return commands
 
     def _is_intact(self) -> bool:

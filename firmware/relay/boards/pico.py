@@ -44,11 +44,15 @@ class _Usb:
         self.write_at_once: Callable[[Buffer, int, int], int] | None = None  # set by the card
 
     def read(self, buffer: bytearray) -> int:
-        count = 0
+        poll = self.readable  # in locals, since looking a name up costs as much as the call
+        if not any(poll.ipoll(0)):  # type: ignore[attr-defined]
+            return 0
+        ready, read_into = poll.ipoll, sys.stdin.buffer.readinto  # type: ignore[attr-defined, union-attr]
+        byte, count, size, some = self._byte, 0, len(buffer), any
         # `readinto` waits until its buffer is full, so take only bytes that are known to be there.
-        while count < len(buffer) and any(self.readable.ipoll(0)):  # type: ignore[attr-defined]
-            sys.stdin.buffer.readinto(self._byte)  # type: ignore[union-attr]
-            buffer[count] = self._byte[0]
+        while count < size and (not count or some(ready(0))):
+            read_into(byte)
+            buffer[count] = byte[0]
             count += 1
         return count
 
