@@ -135,17 +135,17 @@ def test_the_command_calibrates_and_its_file_sets_a_later_chip(tmp_path):
     assert truth.highpass_hz[4, -1] > 200 / 1.1 > truth.highpass_hz[12, -1]
     assert "1 of 2 channels" in done.stdout
     assert "channel 12 cannot reach the band" in done.stdout
-    chip = neurorelay.chips.chip_type("pwl64")(settings | {"channels": "4,12", "mode": "spikes"})
+    chip = neurorelay.chips.chip_type("pwl64")(settings | {"mode": "spikes"})
     assert np.allclose(chip.uv_per_count, uv_per_count(12) / truth.gain[[4, 12]], rtol=0.003)
 
 
 @pytest.mark.slow
 def test_the_starlings_sorted_spikes_are_found(shared_recordings, tmp_path):
     folder = shared_recordings / "spikes"
-    row = (folder / "starling_spike_times_ms.txt").read_text().splitlines()[3]
+    row = (folder / "starling_spike_times_ms.txt").read_text().splitlines()[0]
     sorted_s = np.array(row.split(), float) / 1000 + 2
     sorted_s = sorted_s[sorted_s < 0.9]
-    options = {"signal": folder / "starling_1.wav", "signal_scale": 0.1, "speed": "max"}
+    options = {"signal": folder / "starling_4.wav", "signal_scale": 0.1, "speed": "max"}
     settings = {"mode": "spikes", "channels": 0}
     with neurorelay.connect("emulated", chip="pwl64", settings=settings, **options) as board:
         found_s = board.record(tmp_path / "run", 1).spikes().times_s

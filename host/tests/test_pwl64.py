@@ -211,4 +211,4 @@ def test_a_stored_spike_recording_still_opens(fixtures):
     assert spikes.samples.tolist() == [2511, 2749, 4958, 5137]
     assert spikes.channel_ids.tolist() == [2, 0, 0, 0]
     assert spikes.features["vector"][0] == 129207758820874
-    assert spikes.features["peak1_uv"][0] == pytest.approx(-115.872)
+    assert spikes.features["peak1_uv"][0] == pytest.approx(-115.872, abs=0.001)

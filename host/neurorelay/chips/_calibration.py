@@ -50,6 +50,7 @@ class Calibration:
             "version = 1",
             f"chip = {json.dumps(self.chip)}",
             "\n[settings]",
+            f"channels = {self.channel_ids}",
             *(f"{key} = {json.dumps(value)}" for key, value in self.settings.items()),
         ]
         draft = Path(path).with_name(f"{secrets.token_hex(4)}.part")
