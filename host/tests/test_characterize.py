@@ -151,6 +151,13 @@ def test_figures_come_from_the_samples_and_an_unable_bench_measures_nothing(boar
     assert board.settings == before
 
 
+def test_a_converter_that_never_moves_gives_only_a_bound(board):
+    with open_source(None, board) as source:
+        found = characterize(board, source, only=["psrr"]).as_dict()
+    assert found["psrr_db"][1] == pytest.approx(20 * np.log10(25e3 / 2), abs=0.01)  # half a count
+    assert found["figures"]["psrr_db"]["at_least"] == [1]
+
+
 def test_the_operator_is_told_what_to_apply_and_may_skip(board, monkeypatch, capsys):
     monkeypatch.setattr(sys, "stdin", io.StringIO("what?\ns\n"))
     result = characterize(board, open_source("prompt", board), only="cmrr,psrr")

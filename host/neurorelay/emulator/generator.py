@@ -51,7 +51,9 @@ class _Inputs:
         if not playing:
             return self._own.read(start, count)
         stimulus, signal = playing
-        driven = slice(None) if stimulus.channels is None else list(stimulus.channels)
+        driven: slice | NDArray = slice(None)
+        if stimulus.channels is not None:  # a chip may ask for fewer inputs than it has
+            driven = np.isin(np.arange(self._channels), stimulus.channels)
         out = np.zeros((count, self._channels), np.float32)
         if signal:
             if not self._file or self._file[0] is not signal:

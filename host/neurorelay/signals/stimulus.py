@@ -45,7 +45,8 @@ class Stimulus:
                 f"{', '.join(_SHAPES)}, into one of {', '.join(_PLACES)}"
             )
         for name in ("peak_uv", "frequency_hz", "width_s", "series_ohm"):
-            if not isinstance(value := getattr(self, name), Real) or not 0 <= value < math.inf:
+            value = getattr(self, name)
+            if not isinstance(value, Real) or not 0 <= float(value) < math.inf:
                 raise SettingError(f"a stimulus cannot have {name}={value!r}; give 0 or more")
             object.__setattr__(self, name, float(value))
         if self.shape in ("sine", "pulse") and not self.frequency_hz:
@@ -84,7 +85,7 @@ class Stimulus:
         return f"{waveform} {place}{series}"
 
 
-def waveform_uv(stimulus: Stimulus, rate_hz: float, start: int, count: int) -> NDArray[np.float64]:
+def waveform_uv(stimulus: Stimulus, rate_hz: float, start: int, count: int) -> NDArray:
     """A sine rises from zero at sample 0, and a pulse first comes half a period later."""
     cycles = np.arange(start, start + count) * (stimulus.frequency_hz / rate_hz)
     if stimulus.shape == "pulse":

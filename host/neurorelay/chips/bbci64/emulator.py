@@ -48,6 +48,8 @@ class _Recorder:
         self.settings, self._tissue = settings, tissue
         self._rate_hz, self._channels = settings["rate_hz"], settings["channels"]
         lowpass_hz, width = reg.LOWPASS_SHARE * self._rate_hz, self._channels[-1] + 1
+        if conditions.bench and conditions.bench.defects:
+            width = reg.CHANNELS  # a defect may lie beyond the channels that are on
         design = Design(
             self._rate_hz, _INPUT_BITS, UV_PER_COUNT, reg.HIGHPASS_HZ, lowpass_hz, _THERMAL_UV_RMS
         )

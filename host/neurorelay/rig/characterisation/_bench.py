@@ -71,7 +71,10 @@ class Bench:
         tolerance_uv = self.uv_per_count.min() / 5 if harmonics else stimulus.peak_uv / 100
         settling_s = self.settling_s(stimulus, tolerance_uv)
         got = self.capture(stimulus, duration_s, settling_s, bandwidth_hz)
-        return fit_tone(got.uv, got.rate_hz, hz, harmonics)
+        tone = fit_tone(got.uv, got.rate_hz, hz, harmonics)
+        # With no noise to dither it, a converter shows nothing of a sine under half a count.
+        still = tone.rest_rms < self.uv_per_count / 10
+        return tone._replace(error=np.where(still, self.uv_per_count / 9, tone.error))
 
     def settling_s(self, sine: Stimulus, tolerance_uv: float) -> float:
         """Until the high-pass has forgotten that the sine began."""

@@ -20,7 +20,7 @@ _MOST_NAMED = 9
 def plots(result: Result) -> Iterator[tuple[str, Callable[["Axes"], None]]]:
     """A caption and its drawing, for everything that was measured."""
     draw, figures = _Plots(result), result._figures
-    drawings = [
+    drawings: list[tuple[str, str, Callable[[Axes], None]]] = [
         ("noise_uv_rms", "Input-referred noise", partial(draw.by_channel, figures["noise_uv_rms"])),
         ("noise_uv_rms", "Noise spectrum", draw.spectrum),
         ("gain", "Gain", partial(draw.by_channel, figures["gain"])),
