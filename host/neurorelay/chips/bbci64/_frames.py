@@ -5,6 +5,8 @@ Byte 0 has a flag a stimulator for a pulse that begins (high half) and for the c
 the tracking loop's DAC code and 8 of the ADC's, both in two's complement.
 """
 
+from functools import cache
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -12,14 +14,13 @@ from neurorelay_protocol.messages import LineCode
 
 from .._pulses import PulseFlags
 from ..base import Capture
-from ._converter import ADC_BITS, COUNTS_A_STEP, DAC_BITS, LEVELS
+from ._converter import ADC_BITS, ADC_MIN, COUNTS_A_STEP, DAC_BITS, DAC_MAX, DAC_MIN, LEVELS
 
 PULSE_COUNT_BITS = 24
 _HEADER_BYTES = 5
 _SAMPLE_BITS = DAC_BITS + ADC_BITS
 _BYTE_SUM = 0x5A  # neither a wire stuck low nor one stuck high gives it, at any frame length
 _BATCH_FRAMES = 1024  # stays in the cache
-_ADC_COUNTS = np.roll(LEVELS, len(LEVELS) // 2)  # by the code's bits
 
 
 def capture(channels: int, rate_hz: int) -> Capture:
@@ -51,17 +52,24 @@ def pulse_flags(frames: NDArray[np.uint8]) -> PulseFlags:
 
 
 def decode(frames: NDArray[np.uint8], channels: int) -> NDArray[np.int16]:
-    """The DAC's share and the ADC's, put together."""
-    starts = _SAMPLE_BITS * np.arange(channels)
-    at, skipped = _HEADER_BYTES + (starts >> 3), (starts & 7).astype(np.int32)
+    """Four samples fill nine bytes, so every fourth lies alike, and one view holds them all."""
     out = np.empty((len(frames), channels), np.int16)
     for first in range(0, len(frames), _BATCH_FRAMES):
         batch = np.ascontiguousarray(frames[first : first + _BATCH_FRAMES])
-        # A sample lies within three bytes, so a word is loaded from the byte before them.
-        shape, strides = (len(batch), batch.shape[1] - 3), (batch.shape[1], 1)
-        words = np.ndarray(shape, ">i4", batch.data, strides=strides)[:, at - 1].astype(np.int32)
-        words <<= 8 + skipped
-        words >>= 32 - _SAMPLE_BITS
-        counts = (words >> ADC_BITS) * COUNTS_A_STEP + _ADC_COUNTS.take(words & 0xFF)
-        out[first : first + _BATCH_FRAMES] = counts.clip(-0x8000, 0x7FFF, out=counts)
+        for lane in range(min(4, channels)):
+            counts = out[first : first + _BATCH_FRAMES, lane::4]
+            at = _HEADER_BYTES + 2 * lane - 1  # a word that ends with the sample's last byte
+            view = np.ndarray(counts.shape, ">u4", batch.data, at, (batch.shape[1], 9))
+            words = view.astype(np.intp)
+            words >>= 6 - 2 * lane
+            words &= (1 << _SAMPLE_BITS) - 1
+            counts[:] = _counts_by_word().take(words)
     return out
+
+
+@cache
+def _counts_by_word() -> NDArray[np.int16]:
+    """The DAC's share and the ADC's, put together, for each value of a sample's bits."""
+    dac = np.arange(DAC_MIN, DAC_MAX + 1) * COUNTS_A_STEP
+    counts = np.roll(dac, DAC_MIN)[:, None] + np.roll(LEVELS, ADC_MIN)
+    return np.asarray(counts.clip(-0x8000, 0x7FFF), np.int16).ravel()
