@@ -24,8 +24,7 @@ class Socket:
         self._gateware, self._world = gateware, world
         data, clock, sync = map(wiring.mask, ("data", "clock", "sync"))
         self._gpios = np.array([0, data, clock, data | clock] * 2) | sync * (np.arange(8) > 3)
-        self._answer, self._edges = b"", None
-        self.span_s = 0.0
+        self._answer, self._edges, self._start_s = b"", NO_EDGES, None
 
     def set_power(self, on):
         pass
@@ -42,22 +41,24 @@ class Socket:
         if sent[0] & 0x80:
             self._gateware.transfer(sent)
 
+    def simulate(self, span_s):
+        """Ahead of the recording, since a host would not wait this long for its board."""
+        cycles, levels = self._gateware.run(span_s)
+        times_s = (cycles - cycles[-1]) / self._gateware.clock_hz + span_s
+        self._edges = times_s[times_s > 0], self._gpios[levels[times_s > 0]].astype(np.int32)
+
     def take(self, until_s):
-        """`span_s` of the stream, from when the board starts to capture."""
+        """It plays from when the board starts to capture."""
         if not self._world.recording:
             return NO_EDGES
-        if self._edges is None:
-            cycles, levels = self._gateware.run(self.span_s)
-            kept = cycles > cycles[-1] - self.span_s * self._gateware.clock_hz
-            times_s = until_s + (cycles[kept] - cycles[kept][0]) / self._gateware.clock_hz
-            self._edges = times_s, self._gpios[levels[kept]].astype(np.int32)
-        due = np.searchsorted(self._edges[0], until_s)
-        taken = tuple(each[:due] for each in self._edges)
-        self._edges = tuple(each[due:] for each in self._edges)
-        return taken
+        self._start_s = self._start_s or until_s
+        times_s, levels = self._edges
+        due = np.searchsorted(times_s, until_s - self._start_s)
+        self._edges = times_s[due:], levels[due:]
+        return self._start_s + times_s[:due], levels[:due]
 
     def clear(self):
-        self._edges = None
+        self._start_s = None
 
     def draw(self, burst):
         raise AssertionError("only the gateware drives the pins")
@@ -102,7 +103,8 @@ def test_the_waveform_gives_an_exact_recording_on_the_rp2040(
             with pytest.raises(SettingError, match="cannot be pattern"):
                 fpga.play(board, "pattern")
             frame_s = 1 / board._connection.chip.capture.frame_rate_hz
-            socket.span_s = 3.3 * frame_s
+            board.configure()
+            socket.simulate(3.3 * frame_s)
             recording = board.record(tmp_path / "run", 2 * frame_s)
     assert (recording.gaps, recording.duration_s) == ([], pytest.approx(2 * frame_s))
     assert np.array_equal(recording.read_counts(), fpga.expected(recording, samples))

@@ -56,7 +56,8 @@ def period(samples: str | ArrayLike = "counter") -> NDArray[np.int16]:
     if not isinstance(samples, str):
         table = _table(samples)
         return np.tile(table, port.CHANNELS // table.shape[1])
-    channels = np.arange(port.CHANNELS, dtype=np.uint16)
+    channels: NDArray[np.integer] = np.arange(port.CHANNELS, dtype=np.uint16)
+    codes: NDArray[np.integer]
     if _named(samples) == port.Source.COUNTER:
         codes = np.arange(2 * _MID_CODE, dtype=np.uint16)[:, None] + port.COUNTER_STRIDE * channels
     else:

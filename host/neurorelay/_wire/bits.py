@@ -137,4 +137,4 @@ class Receiver:
 
 
 def _joined(first: Levels, second: Levels) -> Levels:
-    return Levels(*map(np.concatenate, zip(first, second, strict=True)))
+    return Levels(np.append(first.times_s, second.times_s), np.append(first.levels, second.levels))

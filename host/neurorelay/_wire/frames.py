@@ -56,13 +56,13 @@ class Framer:
         return self._bit_s * self._stream.frame_bits
 
     def frames(self, pieces: Iterable[Bits]) -> Iterator[Frame | Loss]:
-        kept = None
+        kept: Bits | None = None
         reach = self._stream.frame_bits + max(1, self._stream.preamble_bits)
         for piece in pieces:
-            bits = Bits(*map(np.concatenate, zip(kept, piece, strict=True))) if kept else piece
+            bits = Bits._make(map(np.append, kept, piece)) if kept else piece
             decided = max(0, len(bits.data) - reach)
             yield from self._search(bits, decided)
-            kept = Bits(*(each[decided:] for each in bits))
+            kept = Bits._make(each[decided:] for each in bits)
             self._dropped_bits += decided
         if kept:
             yield from self._search(kept, len(kept.data))

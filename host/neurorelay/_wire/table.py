@@ -103,7 +103,7 @@ class TableFile(CaptureFile):
             cells = table[:, -len(wires) :]
             levels = (cells == 1) @ bits | np.isnan(cells).any(axis=1) * np.uint8(UNKNOWN)
             times = table[:, 0] if self._time else rows + np.arange(len(table))
-            yield Levels(times * unit_s, levels)
+            yield Levels(np.asarray(times * unit_s, np.float64), levels)
             rows, line_number = rows + len(table), line_number + len(lines) - 1
 
     def _quickly(self, lines: list[str], columns: list[int]) -> NDArray[np.float64] | None:
