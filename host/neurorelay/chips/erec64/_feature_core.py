@@ -6,7 +6,7 @@ unit starts each window with empty delay lines: a result depends on that window'
 
 import functools
 import itertools
-from typing import NamedTuple, Self
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +19,7 @@ _HALF_BAND = np.array([-1, 0, 9, 16, 9, 0, -1])
 _HALF_BAND_SHIFT = 5
 _GUARD_BITS = 6  # below a count, from the bank's input on
 _TAP_BITS = 9
+_OVERSAMPLING = 16  # a phase is held between its samples, which blurs PAC at lower rates
 _ENERGY_CYCLES = 6  # of a band's width: a rhythm just outside it must not count
 
 
@@ -83,7 +84,7 @@ class Setup(NamedTuple):
 @functools.cache
 def _wavelet(low: float, high: float, seconds: float) -> Wavelet:
     """An entry of the chip's ROM, which passes half the amplitude at `low` and `high`, in hertz."""
-    level = int(RATE_HZ / (4 * high)).bit_length() - 1
+    level = max(0, int(RATE_HZ / (_OVERSAMPLING * high)).bit_length() - 1)
     rate_hz = RATE_HZ / (1 << level)
     half = round(seconds * rate_hz / 2)
     times = np.arange(-half, half + 1) / rate_hz
@@ -117,10 +118,9 @@ def _three_shifts() -> Integers:
 def measure(setup: Setup, counts: NDArray[np.integer]) -> int:
     """A result's value, from a window of (frames, 2): the unit's channel and its other channel."""
     first, second = setup.wavelets
-    signal = _complex_signal(counts[:, 0], first)
     if setup.kind == reg.ENERGY:
-        total = (signal * signal).sum() >> 2 * _GUARD_BITS + 1 - reg.RESULT_FRACTION_BITS
-        return min(int(total) // signal.shape[1], reg.RESULT_MAX)
+        return _energy(counts[:, 0], first)
+    signal = _complex_signal(counts[:, 0], first)
     if setup.kind == reg.PLV:
         (a, b), (c, d) = signal, _complex_signal(counts[:, 1], second)
         terms = _cosine_and_sine(np.array([a * c + b * d, b * c - a * d]))
@@ -133,12 +133,23 @@ def measure(setup: Setup, counts: NDArray[np.integer]) -> int:
     return _mean_length(amplitude[held] * _cosine_and_sine(signal)[:, nearest[held]] >> _GUARD_BITS)
 
 
-def _complex_signal(counts: NDArray[np.integer], wavelet: Wavelet) -> Integers:
-    """(2, outputs), at the wavelet's rate, wherever all of it lies within the window."""
+def _energy(counts: NDArray[np.integer], wavelet: Wavelet) -> int:
+    """Faded in and out, so that a burst near an end counts by degrees, as in Welch's method."""
+    squares = (_complex_signal(counts, wavelet, "same") ** 2).sum(axis=0)
+    outputs, length = np.arange(len(squares)), wavelet.taps.shape[1]
+    weights = np.clip(np.minimum(outputs, outputs[::-1]) - length // 4, 0, length // 2)
+    total = int(squares @ weights) >> 2 * _GUARD_BITS + 1 - reg.RESULT_FRACTION_BITS
+    return min(total // int(weights.sum()), reg.RESULT_MAX)
+
+
+def _complex_signal(
+    counts: NDArray[np.integer], wavelet: Wavelet, mode: Literal["valid", "same"] = "valid"
+) -> Integers:
+    """(2, outputs), at the wavelet's rate; by default only where it lies within the window."""
     samples = counts.astype(np.int64) << _GUARD_BITS
     for _ in range(wavelet.level):
         samples = np.convolve(samples, _HALF_BAND, "same")[::2] >> _HALF_BAND_SHIFT
-    return np.array([np.convolve(samples, taps, "valid") for taps in wavelet.taps]) >> wavelet.shift
+    return np.array([np.convolve(samples, taps, mode) for taps in wavelet.taps]) >> wavelet.shift
 
 
 def _magnitude(signal: Integers) -> Integers:
