@@ -39,7 +39,7 @@ def main(folder: Path) -> None:
         max_age="200ms",
     )
     signal = {"signal": folder / "ecog.npy", "signal_rate": RATE_HZ, "signal_scale": 1}
-    with neurorelay.connect("emulated", chip="erec64", ideal=True, **signal) as board:
+    with neurorelay.connect("emulated", chip="erec64", ideal=True, speed=2, **signal) as board:
         board.arm(neurorelay.TriggerLimits(width="20ms", rate_hz=1, duty=0.02))
         recording = board.record(folder / "s3", "5s", rules=[rule])
 

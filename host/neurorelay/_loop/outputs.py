@@ -31,11 +31,12 @@ class Outputs:
         needed = sorted({_output(rule) for rule in rules if not rule.sham})
         tables = {output: getattr(config, output, None) for output in needed}
         for output, table in tables.items():
-            if not table and output not in self._safety.status()["armed"]:
+            if not table and output not in (status := self._safety.status())["armed"]:
+                because = f" ({cause})" if (cause := status["disarmed_because"]) else ""
                 kind = (Limits if output == "stimulation" else TriggerLimits).__name__
                 raise SettingError(
-                    f"a rule needs the {output} armed; put its limits under [{output}] in the "
-                    f"configuration, call `arm` with {kind}, or make the rule a sham"
+                    f"a rule needs the {output} armed{because}; put its limits under [{output}] in "
+                    f"the configuration, call `arm` with {kind}, or make the rule a sham"
                 )
         limits = [table.limits() for table in tables.values() if table]
         try:

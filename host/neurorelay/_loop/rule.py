@@ -1,6 +1,7 @@
 """A closed loop's rule, as the user gives it. What depends on the chip is checked later."""
 
 import dataclasses
+import importlib
 import math
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -76,6 +77,8 @@ class Rule:
             raise SettingError(f"{self.name!r} is no name; use 1 to 40 letters, digits, - or _")
         self._check_values()
         self._check_stimulus()
+        if self._kind in ("plv", "pac"):  # once the board is armed, that pause could disarm it
+            importlib.import_module("scipy.signal")
 
     @property
     def _kind(self) -> str:
