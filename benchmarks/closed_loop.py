@@ -18,7 +18,7 @@ from collections import Counter
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 import neurorelay
 from neurorelay.analysis import band_power
@@ -119,7 +119,7 @@ def ways_in_s(seen: list[dict]) -> NDArray:
     return edges_s - sent_s[np.searchsorted(sent_s, edges_s) - 1]
 
 
-def show(what: str, took_s: ArrayLike) -> float:
+def show(what: str, took_s: NDArray[np.float64]) -> float:
     median, p99, most = 1000 * np.percentile(took_s, [50, 99, 100], method="inverted_cdf")
     figures = f"median {median:.1f} ms, 99th percentile {p99:.1f} ms, longest {most:.1f} ms"
     print(f"  {what}, of {np.size(took_s)}: {figures}")
@@ -144,7 +144,7 @@ def rp2040(folder: Path, seconds: float) -> None:
     recording, seen, _ = record(folder / "rp2040", "rp2040", seconds)
     introduce("emulated RP2040, in its own time", recording)
     out_s, in_s, log = ways_out_s(seen), ways_in_s(seen), recording.decisions()
-    show("last sample to USB", list(out_s.values()))
+    show("last sample to USB", np.array([*out_s.values()]))
     show("USB to trigger", in_s)
     fired = log["sample"][log["outcome"] == "fired"]
     show("both, for each firing", in_s + [out_s[sample] for sample in fired])
