@@ -6,7 +6,7 @@ import time
 
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 
 import neurorelay
@@ -160,7 +160,17 @@ def test_a_repeated_command_gives_nothing_more(probe):
     assert (len(probe.seen("stimulus")), len(probe.seen("trigger"))) == (1, 2)
 
 
+# Each is within the limits by itself, so only the account across trains can refuse it.
+FAIR = st.builds(
+    lambda number, rate_hz: [
+        Train(**PULSE, pulses=1000, rate_hz=rate_hz, stimulator=number)._fields(LIMITS)
+    ],
+    st.integers(0, 3),
+    st.sampled_from([200, 100]),
+)
 COMMANDS = st.one_of(
+    st.tuples(st.just("stimulate"), FAIR),
+    st.tuples(st.just("stimulate"), FAIR.map(lambda trains: [trains[0] | {"pulses": 30}])),
     st.tuples(
         st.just("stimulate"),
         st.lists(
@@ -254,7 +264,10 @@ def check_sequence(probe, commands):
 def test_no_sequence_of_commands_exceeds_the_limits(shared, examples):
     delivered = []
 
-    @settings(max_examples=examples, suppress_health_check=list(HealthCheck))
+    # No shrinking: each try takes real time, and a sequence is short enough to read.
+    @settings(
+        max_examples=examples, suppress_health_check=list(HealthCheck), phases=[Phase.generate]
+    )
     @given(st.lists(COMMANDS, min_size=8, max_size=20))
     def check(commands):
         delivered.append(check_sequence(shared, commands))

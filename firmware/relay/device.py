@@ -56,6 +56,8 @@ class Service(service.Service):
 
     def turn(self) -> int:
         relay, pair = self.relay, self._pair
+        if not (relay.stored_tap or relay.board.has_battery):
+            return NOTHING_TO_DO
         now_us = relay.clock.now_us()
         if pair and relay.stored_tap and now_us >= self._pair_due_us:
             # Again and again, so that a lone file from the card has one too.
