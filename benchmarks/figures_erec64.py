@@ -1,9 +1,9 @@
 """erec64's feature units against the exact values, through chip, firmware and host.
 
-Each LFP is scaled to a peak of 1.5 mV and played on the chip, with its noise and filters. The units
-are read while the board records, and each reading is set against `neurorelay.analysis` on the
-recorded samples of the same window. Where a file has one channel, the second one for PLV is half
-the LFP 10 ms later, and half another stretch of it.
+A minute of each LFP is scaled to a peak of 1.5 mV and played on the chip, with its noise and
+filters. The units are read while the board records, and each reading is set against
+`neurorelay.analysis` on the recorded samples of the same window. Where a file has one channel, the
+second one for PLV is half the LFP 10 ms later, and half another stretch of it.
 """
 
 import argparse
@@ -22,7 +22,7 @@ from neurorelay.analysis import band_power, pac, plv
 RECORDINGS = Path(__file__).parents[2] / "shared" / "recordings"
 TARGET = 0.95
 PEAK_UV = 1500
-LEAST_S = 60  # a shorter file repeats, and its windows then begin at other places
+SECONDS = 60  # a shorter file repeats, and its windows then begin at other places
 Feature = tuple[str, tuple[tuple[int, int], ...]]
 FEATURES: list[Feature] = [
     ("band_power", ((4, 8),)),
@@ -86,14 +86,14 @@ def measure(board: Any, features: list[Feature], path: Path, seconds: float) -> 
 
 def report(name: str, x: NDArray, rate_hz: float, address: str, scratch: Path) -> float:
     """Prints a row a feature, and returns the lowest correlation."""
-    np.save(scratch / "signal.npy", two_channels(x, rate_hz))
+    np.save(scratch / "signal.npy", two_channels(x[: round(SECONDS * rate_hz)], rate_hz))
     options: dict[str, Any] = {"signal": scratch / "signal.npy", "signal_rate": rate_hz}
     options |= {"signal_scale": 1, "speed": "max", "settings": {"channels": [0, 1]}}
     correlations = []
     with neurorelay.connect(address, chip="erec64", **options) as board:
         for at in range(0, len(FEATURES), 2):
-            features, seconds = FEATURES[at : at + 2], max(len(x) / rate_hz, LEAST_S)
-            results = measure(board, features, scratch / str(at), seconds)
+            features = FEATURES[at : at + 2]
+            results = measure(board, features, scratch / str(at), SECONDS)
             for (feature, bands), pairs in zip(features, results, strict=True):
                 correlations.append(np.corrcoef(pairs.T)[0, 1])
                 hertz = " with ".join(f"{low}-{high}" for low, high in bands)
