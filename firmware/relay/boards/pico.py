@@ -99,6 +99,8 @@ class Board:
             set_base=self._trigger_pin, jmp_pin=self._enable_pin,
         )  # fmt: skip
         self._trigger.active(True)
+        for number in (0, 1, 2, 3, 6):
+            rp2.StateMachine(number)  # leaves a radio only 4, however often it fails to start
         self._led = _find_led(self._pins["led"])
         self._lit = False
         self._inputs = Inputs(self._pins["input_0"])
