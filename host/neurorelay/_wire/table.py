@@ -22,7 +22,7 @@ _UNITS_S = {
 }
 _ISO_TIME = re.compile(r"(\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d)(\.\d+)?(Z|[-+]\d\d:\d\d)?")
 _LEVELS = {"0": 0.0, "1": 1.0, "0.0": 0.0, "1.0": 1.0, "x": np.nan, "X": np.nan}
-_DATA_ROW = re.compile(r"""[\s"']*[-+−]?\.?\d[-+−\d\s"'.,;:|eExXTZ]*""")
+_DATA_ROW = re.compile(r"""[\s"']*[-+−]?\.?\d[-+\d\s"'.:eETZ]*(?:[,;|\t].*)?""")
 _REMARK = re.compile(r"""[\s"]*(;\s*[^\W\d]|#|FRAME-|META )|[\s",;|\x1a]*$""")
 
 
