@@ -55,16 +55,21 @@ def verify(recording: opt.RecordingPath) -> None:
 
 def export(
     recording: opt.RecordingPath,
-    file: Annotated[Path, Argument(metavar="FILE.nwb", help="The file to write.")],
+    file: Annotated[Path, Argument(metavar="FILE.nwb|FILE.edf", help="The file to write.")],
     config: opt.ConfigFile = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace an existing file.")] = False,
+    start: opt.Start = None,
+    stop: opt.Stop = None,
+    channels: opt.Channels = None,
 ) -> None:
-    """Write a recording as NWB."""
+    """Write a recording, or a part of it, as NWB or EDF+."""
     from ..recording.export import export as write
 
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # so that the draft is removed
     with progress_bar("exporting") as advance:
-        write(recording, file, config, overwrite, advance)
+        write(
+            recording, file, config, overwrite, advance, start=start, stop=stop, channels=channels
+        )
     print(f"{file}: {size(file.stat().st_size)}")
 
 

@@ -41,12 +41,19 @@ ConfigFile = Annotated[
     Path | None,
     Option("--config", metavar="FILE", help="A TOML file: subject, electrodes, settings."),
 ]
+Start = Annotated[
+    str | None, Option(metavar="TIME", help="From this long after the start, such as 90s or 1h30m.")
+]
+Stop = Annotated[str | None, Option(metavar="TIME", help="Up to this long after the start.")]
+Channels = Annotated[
+    str | None, Option(metavar="LIST", help="Only these of the chip's channels, such as 0-3,8.")
+]
 TakeOver = Annotated[
     bool, Option("--take-over", help="End a recording that the board is logging to its card.")
 ]
 Signal = Annotated[
     Path | None,
-    Option(metavar="FILE", help="Emulator: play this EDF, BDF, BrainVision, WAV, NPY or CSV file."),
+    Option(metavar="FILE", help="Emulator: play this file, such as EDF, NWB, MAT, WAV or CSV."),
 ]
 SignalRate = Annotated[
     float | None, Option(metavar="HZ", help="Emulator: that file's sample rate.")

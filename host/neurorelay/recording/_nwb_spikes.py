@@ -15,7 +15,7 @@ from pynwb.core import DynamicTable, ElementIdentifiers, VectorData, VectorIndex
 from pynwb.misc import Units
 
 from ..chips._spikes import Spikes
-from .reader import Recording
+from ._excerpt import Excerpt
 
 _TABLE = "processing/ecephys/spike_features"
 _BEFORE, _AFTER = 30, 60
@@ -23,7 +23,8 @@ _CHUNK_ROWS = 1024
 _UNIT_WORDS = {"uv": ", in microvolts at the electrode", "s": ", in seconds"}
 
 
-def description(recording: Recording) -> str:
+def description(excerpt: Excerpt) -> str:
+    recording = excerpt.recording
     return (
         f"RECOVERED: not samples but {recording._chip.recovery}. The {recording.chip} chip sent "
         f"only the spikes that it detected, which are in units and in {_TABLE}."
@@ -31,14 +32,14 @@ def description(recording: Recording) -> str:
 
 
 class SpikeWriter:
-    def __init__(self, recording: Recording, rate_hz: float) -> None:
+    def __init__(self, excerpt: Excerpt, rate_hz: float) -> None:
         """`rate_hz` is that of the file's time axis."""
-        self._recording = recording
-        self._stretch = recording.rate_hz / rate_hz
+        self._excerpt, self._recording = excerpt, excerpt.recording
+        self._stretch = excerpt.rate_hz / rate_hz
         self._rate_hz = rate_hz
         self._counts: Counter[int] = Counter()
         self._overflowed = 0
-        for piece in recording._spike_pieces():
+        for piece in excerpt.spike_pieces():
             self._counts.update(piece.channel_ids.tolist())
             self._overflowed += piece.overflowed
         self._active = sorted(self._counts)
@@ -57,7 +58,7 @@ class SpikeWriter:
         if "ecephys" not in nwb.processing:
             nwb.create_processing_module("ecephys", "What was worked out from the recording.")
         nwb.processing["ecephys"].add(self._feature_table())
-        rows = [self._recording.channel_ids.index(channel) for channel in self._active]
+        rows = [self._excerpt.channel_ids.index(channel) for channel in self._active]
         nwb.units = self._units(nwb, rows)
 
     def write(self, file: h5py.File) -> Iterator[None]:
@@ -67,7 +68,7 @@ class SpikeWriter:
         stops = dict(zip(self._active, self._stops.tolist(), strict=True))
         written: Counter[int] = Counter()
         units = file["units"]
-        for piece in filter(len, self._recording._spike_pieces()):
+        for piece in filter(len, self._excerpt.spike_pieces()):
             first, columns = written.total(), self._columns(piece)
             for name, values in (columns | {"id": first + np.arange(len(piece))}).items():
                 file[_TABLE][name][first : first + len(piece)] = values

@@ -5,11 +5,13 @@ import importlib
 import os
 import secrets
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from .._errors import NeurorelayWarning, RecordingError, SettingError
+from .._units import Duration, seconds
+from ._excerpt import Excerpt
 from .config import Config, load_config
 from .reader import Recording
 from .timeline import DAMAGED
@@ -17,11 +19,11 @@ from .timeline import DAMAGED
 Progress = Callable[[int, int], object]
 """Told the samples done and the samples in all, as an export goes on."""
 
-Writer = Callable[[Recording, Path, Config, Progress], list[str]]
+Writer = Callable[[Excerpt, Path, Config, Progress], list[str]]
 """Writes a new file, and returns what the user should know of it."""
 
 # Each module has a `write`, and is imported only when used, since their libraries are heavy.
-_FORMATS = {".nwb": ".nwb"}
+_FORMATS = {".nwb": ".nwb", ".edf": "._edf"}
 
 
 def export(
@@ -30,8 +32,15 @@ def export(
     config_path: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     progress: Progress | None = None,
+    *,
+    start: Duration | None = None,
+    stop: Duration | None = None,
+    channels: Iterable[int] | str | None = None,
 ) -> Path:
     """Write a recording to `out_path`, in the format that its suffix names, and return the path.
+
+    `start` and `stop` are times since the recording's start: seconds, or text such as `1h30m`.
+    `channels` are the chip's numbers, as a list or like `0-3,8`.
 
     Session, subject and electrodes come from the configuration kept in the recording; each section
     in the file at `config_path` replaces the kept one. What the new file lacks is reported as a
@@ -41,31 +50,36 @@ def export(
     write = _writer(out)
     _check_destination(out, overwrite)
     given = Config() if config_path is None else load_config(config_path)
-    recording = Recording(recording_path, check=True)  # so that damage is among the gaps
-    if not recording.samples:
-        raise RecordingError(f"{recording.path} holds no samples; export another recording")
+    # Damage must be among the gaps before they are written, but a range needs only its own files.
+    is_range = start is not None or stop is not None
+    recording = Recording(recording_path, check=not is_range)
+    excerpt = Excerpt.chosen(recording, start, stop, channels)
+    if is_range:
+        excerpt.check()
     config = Config.from_stored(recording._description.config).overridden_by(given)
-    gaps = recording.gaps
+    gaps = excerpt.gaps
     with _staged(out, overwrite) as draft:
-        notes = write(recording, draft, config, progress or (lambda done, total: None))
-        if recording.gaps != gaps:  # the file would pass off the new gaps' zeros as samples
+        notes = write(excerpt, draft, config, progress or (lambda done, total: None))
+        if excerpt.gaps != gaps:  # the file would pass off the new gaps' zeros as samples
             raise RecordingError(
                 f"{recording.path} changed while it was exported; check the disk and export again"
             )
-    for note in notes + _notes(recording, config):
+    for note in notes + _notes(excerpt, config, stop):
         warnings.warn(note, NeurorelayWarning, stacklevel=2)
     return out
 
 
-def _notes(recording: Recording, config: Config) -> list[str]:
+def _notes(excerpt: Excerpt, config: Config, stop: Duration | None) -> list[str]:
     """What the user should know, whatever the format."""
-    notes = []
-    if damaged := sum(gap.stop - gap.start for gap in recording.gaps if gap.cause == DAMAGED):
+    recording, notes = excerpt.recording, []
+    if damaged := sum(gap.stop - gap.start for gap in excerpt.gaps if gap.cause == DAMAGED):
         notes.append(
             f"{recording.path} is damaged: {damaged} samples a channel were exported as gaps; "
             "run `neurorelay verify` for details"
         )
-    if not recording.complete:
+    if stop is not None and round(seconds(stop) * excerpt.rate_hz) > recording.samples:
+        notes.append(f"{recording.path} ends at {recording.duration_s:g} s, and so does the export")
+    if stop is None and not recording.complete:
         notes.append(
             f"{recording.path} is still growing or was not closed; the export holds the "
             f"{recording.duration_s:g} s that it has now"

@@ -3,9 +3,11 @@
 import json
 
 import numpy as np
+from pynwb import H5DataIO
 from pynwb.core import VectorData
 from pynwb.event import DurationVectorData, EventsTable, TimestampVectorData
 
+from ._excerpt import Excerpt, Onsets
 from .events import (
     BATTERY,
     DECISION,
@@ -14,15 +16,15 @@ from .events import (
     MARK,
     MISSED_STIMULATION,
     SAFETY,
-    STIMULATION,
     TRIGGER,
     Event,
 )
-from .reader import Recording
+
+_COMPRESSED_FROM_ROWS = 1000
 
 
-def event_tables(recording: Recording, rate_hz: float) -> list[EventsTable]:
-    events = recording.events
+def event_tables(excerpt: Excerpt, rate_hz: float) -> list[EventsTable]:
+    events = excerpt.events()
     tables = []
     if edges := [event for event in events if event.kind == INPUT]:
         about = "Edges on the board's digital inputs."
@@ -34,9 +36,9 @@ def event_tables(recording: Recording, rate_hz: float) -> list[EventsTable]:
             name="duration", description="The pulse's width, in s.", data=widths_s, resolution=1e-6
         )
         tables.append(_table("triggers", about, pulses, rate_hz, [width]))
-    if pulses := [event for event in events if event.kind == STIMULATION]:
+    if len((onsets := excerpt.onsets()).samples):
         about = "The chip's stimulation pulses, at their onsets, from the flags in its frames."
-        tables.append(_table("stimulation", about, pulses, rate_hz, _pulse_columns(pulses)))
+        tables.append(_table("stimulation", about, onsets, rate_hz, _pulse_columns(onsets)))
     if gaps := [event for event in events if event.kind == MISSED_STIMULATION]:
         about = "Gaps in the data that hold, or may hold, pulses that `stimulation` cannot list."
         columns = _missed_columns(gaps, rate_hz)
@@ -58,7 +60,7 @@ def event_tables(recording: Recording, rate_hz: float) -> list[EventsTable]:
         tables.append(_table("detections", about, found, rate_hz, columns, "Automatic detector"))
     if acted := [event for event in events if event.kind == DECISION]:
         about = "Decisions of a closed loop to stimulate, at their windows' last samples. "
-        about += f"The rules: {json.dumps(recording.rules)}."
+        about += f"The rules: {json.dumps(excerpt.recording.rules)}."
         columns = _decision_columns(acted)
         tables.append(_table("decisions", about, acted, rate_hz, columns, "Closed loop"))
     return tables
@@ -85,9 +87,8 @@ def _detection_columns(found: list[Event], rate_hz: float) -> list[VectorData]:
     ]
 
 
-def _pulse_columns(pulses: list[Event]) -> list[VectorData]:
-    numbers = np.array([pulse.stimulator for pulse in pulses], np.uint8)
-    limited = np.array([pulse.out_of_compliance for pulse in pulses], np.bool_)
+def _pulse_columns(onsets: Onsets) -> list[VectorData]:
+    _, numbers, limited = onsets
     about = "Whether the voltage met its limit, so that less current flowed."
     return [
         VectorData(name="stimulator", description="Which stimulator, from 0.", data=numbers),
@@ -130,12 +131,15 @@ def _edge_columns(edges: list[Event]) -> list[VectorData]:
 def _table(
     name: str,
     about: str,
-    events: list[Event],
+    events: list[Event] | Onsets,
     rate_hz: float,
     columns: list[VectorData],
     source: str = "Acquisition system",
 ) -> EventsTable:
-    samples = np.array([event.sample for event in events], np.int64)
+    if isinstance(events, Onsets):
+        samples = events.samples
+    else:
+        samples = np.array([event.sample for event in events], np.int64)
     timestamp = TimestampVectorData(
         name="timestamp",
         description="The start of the sample, in s.",
@@ -143,10 +147,14 @@ def _table(
         resolution=1 / rate_hz,
     )
     sample = VectorData(name="sample", description="The same as a row of the data.", data=samples)
-    return EventsTable(
+    table = EventsTable(
         name=name,
         description=f"{about} Each is stamped with the sample that the chip was sending then.",
         source_description=source,
-        id=np.arange(len(events)),
+        id=np.arange(len(samples)),
         columns=[timestamp, sample, *columns],
     )
+    for column in (table.id, *table.columns):
+        if isinstance(column.data, np.ndarray) and len(samples) >= _COMPRESSED_FROM_ROWS:
+            column.set_data_io(H5DataIO, {"compression": "gzip", "shuffle": True})
+    return table

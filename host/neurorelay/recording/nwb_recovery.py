@@ -1,19 +1,22 @@
 """What a compressing chip adds to an NWB file: its measurements, and the words that say so."""
 
 from collections.abc import Iterator
+from itertools import compress
 
 import h5py
 import numpy as np
 from pynwb import H5DataIO, TimeSeries
 
-from .reader import Recording
+from ._excerpt import Excerpt
+from .windows import Measurements
 
 MEASUREMENTS = "measurements"
 _CHUNK_VALUES = 1 << 18
 
 
-def description(recording: Recording) -> str:
-    channels = ", ".join(map(str, recording.recovered_channel_ids))
+def description(excerpt: Excerpt) -> str:
+    recording = excerpt.recording
+    channels = ", ".join(map(str, compress(excerpt.channel_ids, excerpt.recovered)))
     return (
         f"RECOVERED: chip channels {channels} are not samples but estimates "
         f"({recording._chip.recovery}), made from what the {recording.chip} chip sent, which is in "
@@ -21,10 +24,10 @@ def description(recording: Recording) -> str:
     )
 
 
-def measurement_series(recording: Recording, rate_hz: float) -> TimeSeries:
+def measurement_series(excerpt: Excerpt, rate_hz: float) -> TimeSeries:
     """With an empty dataset, for `write_measurements`."""
-    none = recording.read_measurements(0, 0)
-    windows, each = -(-recording.samples // none.window_samples), none.values.shape[1:]
+    recording, none = excerpt.recording, _read(excerpt, excerpt.start, excerpt.start)
+    windows, each = -(-(excerpt.stop - none.start) // none.window_samples), none.values.shape[1:]
     data = H5DataIO(
         shape=(windows, *each),
         dtype=np.dtype(np.int32),
@@ -41,16 +44,22 @@ def measurement_series(recording: Recording, rate_hz: float) -> TimeSeries:
         comments="A window that was lost holds 0; invalid_times lists those.",
         data=data,
         unit="a.u.",
-        starting_time=0.0,
+        starting_time=(none.start - excerpt.start) / rate_hz,  # a range may begin inside a window
         rate=rate_hz / none.window_samples,
     )
 
 
-def write_measurements(recording: Recording, data: h5py.Dataset) -> Iterator[None]:
+def write_measurements(excerpt: Excerpt, data: h5py.Dataset) -> Iterator[None]:
     """Yields after each piece."""
-    window, step = recording._chip.samples_per_frame, data.chunks[0]
+    window, step = excerpt.recording._chip.samples_per_frame, data.chunks[0]
     for first in range(0, len(data), step):
-        found = recording.read_measurements(first * window, (first + step) * window)
+        start = (excerpt.start // window + first) * window
+        found = _read(excerpt, start, min(start + step * window, excerpt.stop))
         if found.present.any():
             data[first : first + step] = found.values
         yield
+
+
+def _read(excerpt: Excerpt, start: int, stop: int) -> Measurements:
+    columns = list(compress(excerpt.columns, excerpt.recovered))
+    return excerpt.recording.read_measurements(start, stop, columns)

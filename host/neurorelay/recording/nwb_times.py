@@ -6,27 +6,29 @@ import numpy as np
 from pynwb import NWBFile
 from pynwb.core import DynamicTable, VectorData
 
-from .reader import Recording
+from ._excerpt import Excerpt
 
 
 class TimeAxis:
     """Row n of the data is at `start_time` + n / `rate_hz`."""
 
-    def __init__(self, recording: Recording, start_time: datetime) -> None:
+    def __init__(self, excerpt: Excerpt, start_time: datetime) -> None:
         self.start_time = start_time
-        self.rate_hz = self._nominal_hz = float(recording.rate_hz)
+        self.rate_hz = self._nominal_hz = float(excerpt.rate_hz)
         self.misfit_s = 0.0
         """How far that is from the truth at worst, where no one rate is right."""
-        times = recording._sample_times()
-        self._samples = times.knots()
-        seconds, self._bounds_s = times.seconds(self._samples)
+        times = excerpt.recording._sample_times()
+        knots = np.unique(times.knots().clip(excerpt.start, excerpt.stop - 1))
+        knots = knots[np.isfinite(times.seconds(knots)[1])]
+        self._samples = knots - excerpt.start
+        seconds, self._bounds_s = times.seconds(knots)
         self._seconds = seconds + (times.fit.origin_ns * 1e-9 - start_time.timestamp())
         if not len(self._samples) or self._samples[0]:
             return
         if abs(late_s := self._seconds[0]) > self._bounds_s[0]:
             self.start_time += timedelta(seconds=late_s)
             self._seconds -= late_s
-        estimated_s = sum(gap.bound or 0 for gap in recording.gaps) / self._nominal_hz
+        estimated_s = sum(gap.bound or 0 for gap in excerpt.gaps) / self._nominal_hz
         if self._misfit_s(estimated_s) and (measured := times.measured_rate()):
             self.rate_hz = measured[0]
             self.misfit_s = self._misfit_s(0.0)

@@ -252,6 +252,22 @@ class Recording:
         self._check_open()
         return self._sample_times().times(*self._span(start, stop))
 
+    def to_spikeinterface(self, config_path: str | os.PathLike[str] | None = None) -> Any:
+        """A lazy SpikeInterface recording, with 0 in gaps. `config_path` is as for an export."""
+        from ._lazy import Source, adapter, described
+
+        electrodes = described(self, config_path).stored().get("electrodes", {})
+        made = adapter("spikeinterface").NeurorelayRecording(*Source.identify(self), electrodes)
+        made._warn()
+        return made
+
+    def to_mne(self, config_path: str | os.PathLike[str] | None = None) -> Any:
+        """A lazy MNE Raw, with 0 in gaps, and gaps and events as annotations."""
+        from ._lazy import Source, adapter, described
+
+        config = described(self, config_path)
+        return adapter("mne").RawNeurorelay(Source(*Source.identify(self)), config)
+
     def info(self) -> dict[str, Any]:
         """A summary in plain JSON values."""
         description, ending = self._description, self._log.ending

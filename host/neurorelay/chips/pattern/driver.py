@@ -26,6 +26,7 @@ class Pattern(Chip):
     identity = reg.IDENTITY
     registers = reg.REGISTERS
     counter_bits = reg.COUNTER_BITS
+    count_range = (-0x8000, 0x7FFF)
     setting_table: ClassVar[dict[str, Setting]] = {
         "channels": Channels(reg.MAX_BODY_BITS // _WORD_BITS),
         "line_code": Choice(reg.LINE_CODES, "ddr"),
