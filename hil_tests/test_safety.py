@@ -39,6 +39,7 @@ def notes(recording):
     return [event.text for event in recording.events if event.kind == "safety"]
 
 
+@pytest.mark.filterwarnings("ignore:the board restarted:neurorelay.NeurorelayWarning")
 @pytest.mark.filterwarnings("ignore:the.* card:neurorelay.NeurorelayWarning")
 @pytest.mark.parametrize(
     ("board", "fault"),
