@@ -54,7 +54,7 @@ def _text(text: str) -> bytes:
     return pack("<B", len(data)) + data
 '''
 
-_HOST_EVENTS = ("DETECTION", "DECISIONS")
+_HOST_EVENTS = ("DETECTION", "DECISIONS", "ALARM")
 _TEXT_EVENTS = ("SAFETY",)  # a code and text need no encoder, which would take RAM
 _BOARD_EVENTS = [c for c in messages.EventCode if c.name not in (*_HOST_EVENTS, *_TEXT_EVENTS)]
 _PYTHON_TYPES = {"number": "int", "blob": "bytes", "rest": "bytes", "text": "str"}

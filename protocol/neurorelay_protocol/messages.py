@@ -71,6 +71,7 @@ class EventCode(IntEnum):
     DETECTION = 7
     SAFETY = 8
     DECISIONS = 11
+    ALARM = 13
 
 
 class DecisionPart(IntEnum):
@@ -691,6 +692,12 @@ EVENTS = {
         "part" / Int8ul * "0 a rule's settings, 1 a batch of its decisions, 2 one that acted",
         "rule" / Text * "its name",
         "content" / GreedyBytes * "see [the closed loop](closed-loop.md#stored-format)",
+    ),
+    EventCode.ALARM: Struct(
+        _CODE,
+        "raised" / Int8ul * "1 as it is raised, 0 as it clears",
+        "alarm" / Text * "which [alarm](unattended.md#alarms)",
+        "text" / GreedyBytes * "for people, in UTF-8",
     ),
     EventCode.SAFETY: Struct(
         _CODE, "text" / GreedyBytes * "an arming, a train, a refusal or a disarming, in ASCII"

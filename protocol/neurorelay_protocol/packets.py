@@ -88,7 +88,7 @@ def decode_block(raw: bytes) -> Block:
     return Block._make((*fields, raw[PAYLOAD_OFFSET:-CRC_BYTES]))
 
 
-def encode_event(code: messages.EventCode, **fields: int | bytes) -> bytes:
+def encode_event(code: messages.EventCode, **fields: int | bytes | str) -> bytes:
     return bytes(messages.EVENTS[code].build({"code": code, **fields}))
 
 

@@ -22,6 +22,7 @@ SAFETY = "safety"
 STIMULATION = "stimulation"
 MISSED_STIMULATION = "missed stimulation"
 DECISION = "decision"
+ALARM = "alarm"
 KINDS = (INPUT, TRIGGER, MARK, BATTERY, DETECTION)
 _MARK_CODE = bytes([EventCode.MARK])
 _DETECTION_CODE = bytes([EventCode.DETECTION])
@@ -43,7 +44,7 @@ class Event:
     width_us: int | None = None
     """Of a `trigger`: the pulse's length."""
     text: str | None = None
-    """Of a `mark` or a `safety` event. Of a `detection`: what was detected."""
+    """Of a `mark`, an `alarm` or a `safety` event. Of a `detection`: what was detected."""
     stop: int | None = None
     """Of a `detection`: the sample after its last. None while it lasts, or if never closed."""
     channel: int | None = None
@@ -64,6 +65,10 @@ class Event:
     """Of a `decision`: fired, sham, refused or unconfirmed. `text` has the reason for the last."""
     value: float | None = None
     """Of a `decision`: the feature's."""
+    alarm: str | None = None
+    """Of an `alarm`: stall, loss, flat, clipped, battery, card or disk."""
+    raised: bool | None = None
+    """Of an `alarm`: true as it is raised, false as it clears."""
 
 
 Locate = Callable[[int, list[StoredEvent]], list[int]]
@@ -83,6 +88,8 @@ def load_events(log: Log, samples: int, locate: Locate, window: int) -> list[Eve
                     continue  # the host and the card each keep a copy
                 marks.add(stored.payload)
                 sample = max(0, min(sample, samples - 1))  # made as the recording was closing
+            if fields and fields["kind"] == ALARM:  # a stall's lies beyond what has come
+                sample = max(0, min(sample, samples - 1))
             if fields and fields["kind"] == DECISION:  # at the last sample of its frame
                 sample = min((run.first_sample + stored.frame + 1) * window, samples) - 1
             if fields and sample < samples:
@@ -151,6 +158,9 @@ def _fields(payload: bytes) -> dict[str, Any] | None:
         return {"kind": MARK, "text": event.text.decode(errors="replace")}
     if event and event.code == EventCode.SAFETY:
         return {"kind": SAFETY, "text": event.text.decode(errors="replace")}
+    if event and event.code == EventCode.ALARM:
+        text = event.text.decode(errors="replace")
+        return {"kind": ALARM, "alarm": event.alarm, "raised": bool(event.raised), "text": text}
     if event and event.code == EventCode.BATTERY:
         return {"kind": BATTERY, "volts": event.battery_mv / 1000, "low": bool(event.low)}
     return None
