@@ -8,10 +8,9 @@ if sys.platform == "rp2":
     name = "pico_w" if "Pico W" in sys.implementation._machine else "pico"
     is_paired = name == "pico_w" and "pairing.json" in os.listdir("/")
     # First, while the heap still has room for it in one piece.
-    ring = [bytearray((48 if is_paired else 68 if name == "pico_w" else 112) * 1024)]
-    ring.append(bytearray(16 * 1024))  # which it gives back to the heap to arm beside a card
-    if name == "pico_w" and not is_paired:
-        ring.append(bytearray(12 * 1024))  # which it gives back to the heap if it uses a card
+    # It gives the last part back to the heap to use a card, and the middle one to arm as well.
+    sizes = (48, 12, 4) if is_paired else (68, 16, 12) if name == "pico_w" else (112, 12, 4)
+    ring = [bytearray(size * 1024) for size in sizes]
     # Collect often while loading. Otherwise what stays is strewn among garbage all over the heap,
     # and no room is left in one piece for the buffers or the interpreter's table of names.
     gc.threshold(8192)  # type: ignore[attr-defined]
