@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _VOID = ("br", "img", "meta")
-_NO_PLOTS = "the plots need matplotlib; in this project's folder run `pip install '.[plot]'`"
+NO_PLOTS = "the plots need matplotlib; in this project's folder run `pip install '.[plot]'`"
 # Nothing may run or be fetched, whatever a page should come to hold.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
@@ -84,13 +84,19 @@ def embedded(figure: "Figure", caption: str) -> Html:
     return tag("figure", tag("figcaption", caption), tag("img", src=source, alt=caption))
 
 
+def can_plot() -> bool:
+    """Warns if not."""
+    if not (found := importlib.util.find_spec("matplotlib")):
+        warnings.warn(f"the report has no plots: {NO_PLOTS}", NeurorelayWarning, stacklevel=3)
+    return bool(found)
+
+
 def figures(drawings: Iterable[tuple[str, Callable[["Axes"], None]]]) -> Html:
     """A grid of captioned plots; without matplotlib, a note of how to get them."""
     if not (drawings := list(drawings)):
         return tag("p", "Nothing to plot.", class_="note")
-    if not importlib.util.find_spec("matplotlib"):
-        warnings.warn(f"the report has no plots: {_NO_PLOTS}", NeurorelayWarning, stacklevel=2)
-        return tag("p", f"Left out: {_NO_PLOTS}.", class_="note")
+    if not can_plot():
+        return tag("p", f"Left out: {NO_PLOTS}.", class_="note")
     from matplotlib.figure import Figure
 
     drawn = []

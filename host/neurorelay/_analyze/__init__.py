@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
+from .._cohort.places import ANALYSIS, beside
 from .._errors import RecordingError
 from .._units import Duration, seconds
 from ..recording import Recording
@@ -43,7 +44,7 @@ def analyze(
         seconds(window, "window"),
     )
     opened = Recording(recording)
-    folder = default_folder(recording) if out is None else Path(out)
+    folder = beside(Path(recording), ANALYSIS) if out is None else Path(out)
     if not overwrite:
         _require_new(folder)
     plan = make_plan(opened, options)
@@ -56,17 +57,6 @@ def analyze(
                 progress(done, len(pieces))
 
     return merge(opened, plan, findings(), folder)
-
-
-def default_folder(recording: PathLike) -> Path:
-    path = Path(recording)
-    path = path.resolve() if path.name in ("", "..") else path
-    # Not among a recording's own files, where one of those is named.
-    return (
-        default_folder(path.parent) / path.stem
-        if path.is_file()
-        else path.with_name(f"{path.name}-analysis")
-    )
 
 
 def _require_new(folder: Path) -> None:

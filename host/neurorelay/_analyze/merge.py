@@ -34,7 +34,7 @@ def merge(
                     spool.add(found)
                 spool.require_whole(recording.samples)
                 rows = {table: spool.write(table, draft / f"{table}.csv") for table in plan.tables}
-            summary = _summary(recording, plan, rows, spool.left_out)
+            summary = summarise(recording, plan, rows, spool.left_out)
             (draft / SUMMARY).write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
             _publish(draft, folder)
     except OSError as error:
@@ -99,7 +99,7 @@ def _joined(spans: list[Row]) -> list[Row]:
     return joined
 
 
-def _summary(
+def summarise(
     recording: Recording, plan: Plan, rows: dict[str, int], left_out: Counter[str]
 ) -> dict[str, Any]:
     skipped = list(plan.skipped)

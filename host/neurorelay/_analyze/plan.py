@@ -99,7 +99,7 @@ def _plan_coupling(chip: Chip, plan: Plan) -> str | None:
     phase_band, band = plan.options.phase_band, plan.options.amplitude_band
     if (highpass_hz := _corner_hz(chip, "highpass_hz", 0)) > phase_band[1]:
         return f"the chip's high-pass at {highpass_hz:g} Hz removed the phase band"
-    carried_hz = _carried_hz(chip)
+    carried_hz = measured_hz(chip)
     usual = (each for each in _AMPLITUDE_BANDS if each[1] <= _PASSED_SHARE * max(carried_hz))
     band = band or next(usual, None)
     if not band or band[1] >= max(carried_hz):
@@ -153,7 +153,7 @@ def _corner_hz(chip: Chip, key: str, otherwise: float) -> float:
     return value if isinstance(value, int | float) else otherwise
 
 
-def _carried_hz(chip: Chip) -> list[float]:
+def measured_hz(chip: Chip) -> list[float]:
     """For each column, up to where it was measured. Beyond that a recovered one is guesswork."""
     if chip.walsh_rows:
         sums = [min(set(range(len(rows) + 1)) - set(rows)) for rows in chip.walsh_rows]

@@ -12,11 +12,13 @@ from .._version import __version__
 from . import analyze, boards, capture, card, files, fpga, offload, pairing, trace, train, wire
 from ._calibrate import calibrate
 from .characterize import characterize
+from .report import report
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 for command in (capture.record, capture.emulate, files.info, files.verify, files.export):
     app.command()(command)
 app.command()(analyze.analyze)
+app.command()(report)
 app.command()(offload.offload)
 app.command()(card.card)
 app.command()(card.autostart)

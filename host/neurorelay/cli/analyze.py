@@ -1,24 +1,24 @@
 """The command that turns a recording into tables: `analyze`."""
 
-import signal
-import sys
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
 from .._errors import SettingError
-from . import options as opt
-from .display import progress_bar
+from ._cohort import Overwrite, Recordings, Scheduler, work_through
 
-_OUT_HELP = "Where the tables go. Left out: RECORDING-analysis."
+_OUT_HELP = (
+    "Where the tables go, or each of several recordings' folders. Left out: RECORDING-analysis."
+)
 _MODEL_HELP = "A seizure detector. Left out: the one that it was recorded with."
 _AMPLITUDE_HELP = "In hertz. Left out: 30-80, or 30-50 at a low rate."
 _WINDOW_HELP = "The time that a row of coupling, and a noise level for spikes, stand for."
 
 
 def analyze(
-    recording: opt.RecordingPath,
+    recordings: Recordings,
     out: Annotated[Path | None, Option(metavar="FOLDER", help=_OUT_HELP)] = None,
     find: Annotated[str, Option(metavar="LIST", help="What to look for.")] = (
         "spikes,coupling,seizures"
@@ -28,31 +28,27 @@ def analyze(
     phase_band: Annotated[str, Option(metavar="LOW-HIGH", help="In hertz.")] = "4-8",
     amplitude_band: Annotated[str | None, Option(metavar="LOW-HIGH", help=_AMPLITUDE_HELP)] = None,
     window: Annotated[str, Option(metavar="TIME", help=_WINDOW_HELP)] = "10s",
-    overwrite: Annotated[bool, Option("--overwrite", help="Replace existing tables.")] = False,
+    scheduler: Scheduler = None,
+    overwrite: Overwrite = False,
 ) -> None:
     """Find spikes, coupling and seizures, and write them as CSV tables."""
-    from .._analyze import analyze as run
-    from .._analyze import default_folder
+    from .._analyze.job import AnalysisJob
+    from .._analyze.plan import Options
+    from .._cohort.places import ANALYSIS, outputs, recordings_among
+    from .._units import seconds
 
-    folder = out or default_folder(recording)
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # so that the draft is removed
-    with progress_bar("analysing") as advance:
-        summary = run(
-            recording,
-            folder,
-            find=find,
-            model=model,
-            spike_threshold=spike_threshold,
-            phase_band=_band(phase_band),
-            amplitude_band=None if amplitude_band is None else _band(amplitude_band),
-            window=window,
-            overwrite=overwrite,
-            progress=advance,
-        )
-    for table, rows in summary["rows"].items():
-        print(f"{folder / table}.csv: {rows} row{'s' * (rows != 1)}")
-    for line in summary["skipped"]:
-        print("skipped", line)
+    options = Options(
+        tuple(find.split(",")),
+        None if model is None else str(model),
+        spike_threshold,
+        _band(phase_band),
+        None if amplitude_band is None else _band(amplitude_band),
+        seconds(window, "window"),
+    )
+    folders = outputs(recordings_among(recordings), ANALYSIS, out)
+    if out and len(folders) == 1:
+        folders = dict.fromkeys(folders, out)
+    work_through("analysing", folders, partial(AnalysisJob, options=options), scheduler, overwrite)
 
 
 def _band(text: str) -> tuple[float, float]:

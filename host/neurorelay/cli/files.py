@@ -3,18 +3,23 @@
 import json
 import signal
 import sys
+from collections import defaultdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Exit, Option
 
 from . import options as opt
+from ._cohort import Scheduler, export_all, export_outputs
 from .display import clock_time, losses, progress_bar, size
 from .train_seizures import detection_line
 
 if TYPE_CHECKING:
     from ..recording import Recording
 
+_PATHS_HELP = "A recording and the file to write; with --out or --format, any number of recordings."
+_OUT_HELP = "Where each recording's file goes. Left out: beside the recording."
+_FORMAT_HELP = "Of each recording's file. Left out: nwb."
 _LISTED = 20
 _RESTARTS = {
     "power": "the board lost power or was reset",
@@ -54,17 +59,24 @@ def verify(recording: opt.RecordingPath) -> None:
 
 
 def export(
-    recording: opt.RecordingPath,
-    file: Annotated[Path, Argument(metavar="FILE.nwb|FILE.edf", help="The file to write.")],
+    paths: Annotated[list[Path], Argument(metavar="RECORDING FILE.nwb|FILE.edf", help=_PATHS_HELP)],
     config: opt.ConfigFile = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace an existing file.")] = False,
     start: opt.Start = None,
     stop: opt.Stop = None,
     channels: opt.Channels = None,
+    out: Annotated[Path | None, Option(metavar="FOLDER", help=_OUT_HELP)] = None,
+    kind: Annotated[str | None, Option("--format", metavar="nwb|edf", help=_FORMAT_HELP)] = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Write a recording, or a part of it, as NWB or EDF+."""
     from ..recording.export import export as write
 
+    outputs = export_outputs(paths, out, kind)
+    if out or kind or scheduler is not None:
+        export_all(outputs, config, scheduler, overwrite, start=start, stop=stop, channels=channels)
+        return
+    recording, file = paths
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # so that the draft is removed
     with progress_bar("exporting") as advance:
         write(
@@ -121,6 +133,7 @@ def _setting(value: object) -> str:
 
 
 def _source_row(board: dict[str, str]) -> tuple[str, str]:
+    board = defaultdict(lambda: "unknown", board)
     if "capture" in board:
         capture = f"a {board['kind']}'s capture, {board['capture']!r} ({board['format']})"
         return "source", f"{capture}; settings from {board['settings_from']}"
