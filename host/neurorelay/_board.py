@@ -6,7 +6,7 @@ import threading
 import weakref
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -39,6 +39,9 @@ from .chips.trained import Trained
 from .recording import Event, LogWriter, Recording, check_new
 from .recording.preview_coding import Shape
 
+if TYPE_CHECKING:
+    from ._unattended.watch import Watch
+
 PathLike = str | os.PathLike[str]
 
 
@@ -47,7 +50,10 @@ def _stored_config(path: PathLike | None) -> dict[str, Any]:
         return {}
     from .recording.config import load_config
 
-    return load_config(path).stored()
+    config = load_config(path)
+    if config.boards:
+        raise SettingError(f"{path} names boards; run it with `neurorelay record OUT --config`")
+    return config.stored()
 
 
 class Board:
@@ -65,6 +71,7 @@ class Board:
         self._streams: weakref.WeakSet[Generator] = weakref.WeakSet()
         self._latest: Acquisition | None = None
         self._stopping = threading.Event()
+        self._watch: Watch | None = None  # of an unattended recorder, with its configuration
 
     def __enter__(self) -> Self:
         return self
@@ -171,6 +178,7 @@ class Board:
         preview: Mapping[str, object] | None = None,
         on_detection: Callable[[Event], None] | None = None,
         rules: Iterable[Rule] | Rule = (),
+        lsl: bool | str = False,
     ) -> Recording:
         """Record into a new folder until the duration is over or `stop` is called.
 
@@ -178,17 +186,21 @@ class Board:
         `decimate`, for what is sent live. With `resume`, a recording that is already in the folder
         and was cut short goes on. With a seizure detector as the model, another thread calls
         `on_detection` as a seizure begins, and again when it is over. `rules` run as a closed
-        loop, with those of `config`, whose limits then arm the outputs that they need.
+        loop, with those of `config`, whose limits then arm the outputs that they need. `lsl`
+        publishes samples and markers on Lab Streaming Layer; as text, it is the stream's name.
         """
         chip = self._connection.chip
         detection = LiveDetection(chip, on_detection) if has_detector(chip) else None
         acquisition = self._acquisition(duration)
         shape = self._preview(preview, may_be_partial=card)
-        stored = _stored_config(config)
+        watch = self._watch
+        stored = watch.config.stored() if watch else _stored_config(config)
         loop = self._closed_loop(rules, config, previews=bool(shape))
+        publisher = self._publisher(lsl, shape) if lsl else None
         if resume and has_recording(Path(path)):
             earlier = Recording(path)
-            first = check_resumable(earlier, self._connection, acquisition.sample_limit)
+            limit = acquisition.sample_limit
+            first = check_resumable(earlier, self._connection, limit, after_stop=bool(watch))
             acquisition.sample_limit = first.duration_samples(earlier._chip.samples_per_frame)
             stored = first.config
         else:
@@ -204,7 +216,9 @@ class Board:
                 else LogWriter(path)
             )
             recorder = Recorder(self._connection, acquisition, writer, stored, progress)
-            recorder.run(self._device, self._marks, detection, loop)
+            recorder.watch = watch
+            with publisher(acquisition, writer, stored) if publisher else contextlib.nullcontext():
+                recorder.run(self._device, self._marks, detection, loop)
         recording = Recording(path)
         if card:
             warn_of_what_is_left(recording, acquisition.board_has_ended)
@@ -283,13 +297,18 @@ class Board:
         if path is not None:
             from .recording.config import load_config
 
-            config = load_config(path)
+            config = self._watch.config if self._watch else load_config(path)
             rules = rules_from(config.rules, str(path)) + rules
         if rules and previews:
             raise SettingError("rules need the whole stream, not a preview; record over USB")
         if not rules:
             return None
         return ClosedLoop(self._connection, self._safety, rules, config, self._stopping.is_set)
+
+    def _publisher(self, name: object, shape: Shape | None) -> Callable[..., Any]:
+        from ._lsl.publisher import Publisher
+
+        return Publisher(self._connection, name, shape).publishing
 
     def _should_stop(self) -> bool:
         return self._stopping.is_set() and not self._marks.due  # a last mark goes to the card too

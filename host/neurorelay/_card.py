@@ -169,6 +169,7 @@ class CardLog(Feature):
         if self._started:
             with contextlib.suppress(BoardError):
                 self._wait_for_closing()
+        self._connection.card_seen = ("", 0)
 
     def prepare_run(self, recording: int, run: int) -> None:
         with self._connection.through_pause():
@@ -212,7 +213,9 @@ class CardLog(Feature):
 
     def _check(self) -> Container:
         reply = self._connection.session.query("get_card")
+        self._connection.card_seen = CardState(reply.state).name.lower(), reply.free_bytes
         trouble = reply.state if reply.state in _TROUBLE else 0
+        self._connection.card_trouble = "; ".join(_TROUBLE.get(reply.state, ()))
         # A failure may have come and gone since the last look.
         news = trouble or (reply.last_trouble if reply.failures > self._failures else 0)
         if news and news != self._trouble:

@@ -10,7 +10,7 @@ from neurorelay_protocol.messages import ErrorCode, LineCode, ResetCause, State
 from neurorelay_protocol.packets import Block
 
 from ._errors import BoardError, BoardTimeoutError, LinkError, NeurorelayWarning
-from ._session import Pong, Refusal, Session
+from ._session import Pong, Refusal, Session, senseless
 from .chips.base import Chip, SpiStep
 from .emulator.launcher import LaunchedEmulator
 from .emulator.options import SERIALS
@@ -62,6 +62,10 @@ class Connection:
         """Whether the board itself sets the chip up again after a loss of power."""
         self.card_returns = 0
         """How often the card has come back from trouble, and with it what it stores."""
+        self.card_seen = ("", 0)
+        """The card's state and free bytes at the last look, while a recording uses it."""
+        self.card_trouble = ""
+        """Why the card is not logging, and the remedy; empty while it is."""
         self.end_patience_s = 0.0
         """How much longer to wait, once the duration is over, for a board that has stored it."""
         self.through_pause: Callable[[], AbstractContextManager[None]] = nullcontext
@@ -234,7 +238,7 @@ class Connection:
             try:
                 self._spi(self._encoded(batch))
             except Refusal as refusal:
-                if refusal.reply.code != ErrorCode.READ_BACK:
+                if refusal.reply.code != ErrorCode.READ_BACK or refusal.reply.step >= len(batch):
                     raise
                 name, value, _ = batch[refusal.reply.step]
                 found = chip.spi_value(refusal.reply.received)
@@ -243,8 +247,11 @@ class Connection:
                     "was written; check the SPI wiring and the chip's power"
                 ) from None
 
-    def _spi(self, steps: Iterable[Transfer]) -> bytes:
-        return bytes(self.session.act("spi", **self._spi_fields(steps)).received)
+    def _spi(self, steps: list[Transfer]) -> bytes:
+        received = bytes(self.session.act("spi", **self._spi_fields(steps)).received)
+        if len(received) != sum(len(step["send"]) for step in steps):
+            raise senseless("SPI bytes that do not match those sent")
+        return received
 
     def _spi_fields(self, steps: Iterable[Transfer]) -> dict[str, Any]:
         return {"clock_hz": self.chip.spi_clock_hz, "mode": self.chip.spi_mode, "steps": steps}

@@ -4,7 +4,7 @@ import contextlib
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ._acquisition import Acquisition
 from ._connection import Connection
@@ -15,11 +15,19 @@ from ._loop.loop import ClosedLoop
 from ._marks import Marks
 from ._runs import RunStart
 from ._session import reset_cause
+from ._status import published
 from ._version import __version__
 from .recording import DiskFullError, LogWriter, RunDescription
 from .recording.description import limit_fields
 
+if TYPE_CHECKING:
+    from ._unattended.watch import Watch
+
 _PROGRESS_S = 0.5
+
+
+class Suspended(Exception):
+    """The recorder leaves, and the board logs on to its card until another comes."""
 
 
 @dataclass(frozen=True)
@@ -53,6 +61,7 @@ class Recorder:
         self._config = config
         self._progress = progress
         self._reported = (time.monotonic(), 0)
+        self.watch: Watch | None = None
         writer.chip = connection.chip
 
     def run(
@@ -73,6 +82,9 @@ class Recorder:
         except KeyboardInterrupt:
             reason = "stopped"
             raise
+        except Suspended:
+            reason = "suspended"
+            raise
         except DiskFullError:
             reason = "disk full"
             raise
@@ -91,12 +103,14 @@ class Recorder:
     def _write_all(
         self, marks: Marks, detection: LiveDetection | None, loop: ClosedLoop | None
     ) -> None:
-        acquisition = self._acquisition
+        acquisition, watch = self._acquisition, self.watch
         detecting = detection and detection.running(acquisition.runs, self._writer)
         with (
+            published(self._connection, self._writer, lambda: acquisition.trouble),
             detecting or contextlib.nullcontext(),
             marks.kept(acquisition.runs, self._writer.append),
             loop.running(acquisition.runs, self._writer) if loop else contextlib.nullcontext(),
+            watch.running(acquisition, self._writer) if watch else contextlib.nullcontext(),
             contextlib.closing(acquisition.run()) as items,
         ):
             for item in items:
@@ -104,6 +118,8 @@ class Recorder:
                     detection.keep()
                 if loop and item is None:
                     loop.keep()
+                if watch and item is None:
+                    watch.keep()
                 if isinstance(item, RunStart):
                     self._writer.describe(self._description(item))
                 elif item:

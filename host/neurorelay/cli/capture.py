@@ -35,6 +35,9 @@ def record(
         Option(metavar="IMAGE", help="Emulator: its card, made if missing. Left out: not kept."),
     ] = None,
     preview: opt.Preview = None,
+    lsl: Annotated[
+        bool, Option("--lsl", help="Publish samples and markers on Lab Streaming Layer.")
+    ] = False,
     low_battery: Annotated[
         float | None,
         Option(metavar="VOLTS", help="The board closes down below this from now on; 0: never."),
@@ -61,6 +64,21 @@ def record(
         from ..recording.config import load_config
 
         file = load_config(config)
+        if file.is_unattended:
+            from ._unattended import run
+
+            given: dict[str, object]
+            emulator: dict[str, object]
+            given = {"board": board, "chip": chip, "duration": duration, "settings": chosen}
+            given |= {"model": model and str(model.absolute()), "card": card or None}
+            given |= {"preview": previewed, "low_battery_volts": low_battery}
+            emulator = {"signal": signal, "signal_rate": signal_rate, "signal_scale": signal_scale}
+            emulator |= {"ideal": ideal, "speed": speed, "faults": faults or (), "seed": seed}
+            emulator |= {"card_image": card_image, "tissue": opt.parse_settings(tissue, "--tissue")}
+            return run(out, config, given, emulator | {"take_over": take_over}, lsl)
+        model = model or (config.parent / file.model if file.model else None)
+        card, previewed = card or file.card, previewed or file.preview or None
+        low_battery = file.low_battery_volts if low_battery is None else low_battery
         board, chip, duration = board or file.board, chip or file.chip, duration or file.duration
         chosen = file.settings | chosen
     duration_s = None if duration is None else seconds(duration)
@@ -96,6 +114,7 @@ def record(
             resume=resume,
             progress=show,
             preview=previewed,
+            lsl=lsl,
             on_detection=announcer(connected.model, connected.rate_hz),
         )
     say(summary(recording))
@@ -160,10 +179,12 @@ def emulate(
 
 
 @contextlib.contextmanager
-def _on_stop_signals(stop: Callable[[], None]) -> Iterator[None]:
+def _on_stop_signals(
+    stop: Callable[[], None], names: tuple[str, ...] = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
+) -> Iterator[None]:
     """Ctrl-C, SIGTERM and a closed terminal all ask for an orderly end. `nohup` is respected."""
     previous = {}
-    for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
+    for name in names:
         number = getattr(signals, name, None)
         if number and not (name == "SIGHUP" and signals.getsignal(number) == signals.SIG_IGN):
             previous[number] = signals.signal(number, lambda *_: stop())

@@ -38,6 +38,11 @@ class WorldClock:
         anchor_s, since_s = self._anchor
         return anchor_s if since_s is None else anchor_s + time.monotonic() - since_s
 
+    def monotonic_s(self, time_s: float) -> float | None:
+        """The computer's clock at that time. None unless the two run together."""
+        anchor_s, since_s = self._anchor
+        return None if self.can_leap or since_s is None else since_s + time_s - anchor_s
+
     def leap(self, duration_s: float) -> None:
         """Move on at once, and stand still until the next leap or `flow`."""
         with self._moving:

@@ -95,7 +95,7 @@ class World:
         if not self._wires:
             self._wires = Wires(self.chip, now_s, self._clock_error)
             self._schedule = Schedule(self._faults, now_s)
-            self.observations.add("begin", now_s)
+            self.observations.add("begin", now_s, monotonic_s=self.clock.monotonic_s(now_s))
 
     def end_recording(self, now_s: float) -> None:
         if self._wires:

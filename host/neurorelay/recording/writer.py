@@ -5,7 +5,7 @@ import os
 import shutil
 import time
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import lru_cache
@@ -24,11 +24,13 @@ from .description import RunDescription
 from .index import Closing, Ending, Indexer, RunKey
 from .lock import FolderLock
 from .log import Log
-from .logfile import MAX_FILE_BYTES, file_name
+from .logfile import EXPERIMENT_FOLDER, MAX_FILE_BYTES, file_name
 from .series import Series
 
 RESERVE_BYTES = 2 << 20
 """Left free, so that the file can still be closed."""
+MAX_FILE_BLOCKS = 1 << 14
+"""A file that has no index yet must be scanned, which takes time by the block, however small."""
 SYNC_INTERVAL_S = 1.0
 _SPACE_CHECK_BYTES = RESERVE_BYTES // 8
 _REPEAT_BYTES = 1 << 20
@@ -46,7 +48,7 @@ def check_new(folder: str | os.PathLike[str]) -> None:
     """Raise RecordingError unless a new recording can go in `folder`. Creates nothing."""
     path = Path(folder)
     try:
-        if os.path.lexists(path) and (not path.is_dir() or any(path.iterdir())):
+        if os.path.lexists(path) and (not path.is_dir() or is_occupied(path)):
             raise _taken(path)
         parent = _nearest_existing(path)
     except OSError as error:
@@ -55,6 +57,10 @@ def check_new(folder: str | os.PathLike[str]) -> None:
         raise RecordingError(f"cannot create {path}: {parent} is not a folder; choose another name")
     if not os.access(parent, os.W_OK | os.X_OK):
         raise RecordingError(f"cannot write in {parent}; choose a folder that you may write in")
+
+
+def is_occupied(folder: Path) -> bool:
+    return any(path.name != EXPERIMENT_FOLDER for path in folder.iterdir())
 
 
 def _taken(path: Path) -> RecordingError:
@@ -150,6 +156,8 @@ class LogWriter:
         """What the folder held when `continuing` opened it."""
         self.chip: Chip | None = None
         """Once set, its model is kept in each file, and its corrupt frames are noted as lost."""
+        self.event_listeners: list[Callable[[Block], None]] = []
+        """Told of each event that `append` has stored. They must never wait."""
         self._max_file_bytes = max_file_bytes
         self._lock: FolderLock | None = None
         self._frames: Counter[RunKey] = Counter()
@@ -220,6 +228,9 @@ class LogWriter:
         if raw_packet[3] != BLOCK_KIND:
             raise ValueError(_UNDESCRIBED)
         self.append_series(Series(block, [memoryview(raw_packet)]))
+        if block.stream in (Stream.EVENTS, Stream.HOST):
+            for listener in self.event_listeners:
+                listener(block)
 
     def append_series(self, series: Series) -> None:
         """As `append` for each of its packets, in few writes."""
@@ -291,7 +302,8 @@ class LogWriter:
             raise ValueError(_UNDESCRIBED)
         file = self._file or self._create()
         self._check_space()
-        if file.has_appended and file.size + size > self._max_file_bytes:
+        is_full = file.size + size > self._max_file_bytes or file.index.blocks >= MAX_FILE_BLOCKS
+        if file.has_appended and is_full:
             return self._rotate(file, key)
         if file.size >= file.describe_at.get(key, 0):
             self._write_description(file, key)
