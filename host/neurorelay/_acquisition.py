@@ -217,7 +217,7 @@ class Acquisition:
 
     def _take_block(self, arrival: Received) -> Iterator[Item]:
         run = self.runs.by_identity.get(arrival.block[:3])
-        if not run:
+        if not run or self._is_ahead_of_time(arrival.block):
             return
         known_frames = run.tally.frames
         for received in run.tally.take(arrival):
@@ -235,6 +235,11 @@ class Acquisition:
                 start = run.first_sample + block.first_frame
                 self._count_frames(block, max(0, min(block.frames, self.frames - start)))
             yield from run.release(received)
+
+    def _is_ahead_of_time(self, block: Block) -> bool:
+        """No run is older than its board's clock, so these would only spoil the time line."""
+        frames = self._connection.chip.capture.frame_rate_hz * (block.time_us * 1e-6 + 1)
+        return block.stream in SAMPLE_STREAMS and block.first_frame > 2 * frames
 
     def _count_frames(self, block: Block, wanted: int) -> None:
         chip, bad = self._connection.chip, 0

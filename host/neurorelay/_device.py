@@ -1,13 +1,14 @@
 """The board's own affairs: its battery, the chip's power, and clock pairs for its card."""
 
 import warnings
+from contextlib import suppress
 from numbers import Real
 from typing import Any
 
 from construct import Container
 
 from neurorelay_protocol.messages import ErrorCode, EventCode
-from neurorelay_protocol.packets import Block, decode_event
+from neurorelay_protocol.packets import Block, ProtocolError, decode_event
 
 from ._connection import Connection, Feature
 from ._errors import BoardError, NeurorelayWarning, SettingError
@@ -89,9 +90,10 @@ class Device(Feature):
 
     def note_event(self, block: Block) -> None:
         if block.payload[:1] == _BATTERY:
-            reading = decode_event(block.payload)
-            if reading and reading.low:
-                self.closed_down_volts = reading.battery_mv / 1000
+            with suppress(ProtocolError):
+                reading = decode_event(block.payload)
+                if reading and reading.low:
+                    self.closed_down_volts = reading.battery_mv / 1000
 
     def warn_of_closing_down(self) -> None:
         if volts := self.closed_down_volts:

@@ -1,6 +1,7 @@
 """A conversation with one board: commands that take effect once, and the blocks in between."""
 
 import contextlib
+import re
 import secrets
 import threading
 import time
@@ -10,18 +11,24 @@ from typing import Any, NamedTuple
 from construct import Container
 
 from neurorelay_protocol import messages, packets
-from neurorelay_protocol.messages import ErrorCode, ResetCause
+from neurorelay_protocol.messages import ErrorCode, ResetCause, State
 from neurorelay_protocol.packets import Block, Packet, ProtocolError
 from neurorelay_protocol.parser import Parser
 
 from ._errors import BoardError, BoardTimeoutError, LinkError
 from ._lease import Lease
 from .links import HostClock, open_link
+from .recording._plausible import MAX_TIME_US, is_possible
 
 _RESEND_S = 0.5
 # About 30 MB of blocks outlast a slow disk. Beyond that the board's ring overruns, and says so.
 _MAX_ARRIVALS = 4096
 _MAX_ASKED = 4096
+_ANSWERS = {
+    message.name: found[1]
+    for message in messages.BY_NAME.values()
+    if (found := re.search(r"Answered by `(\w+)`", message.summary))
+}
 
 
 class Refusal(BoardError):
@@ -61,6 +68,17 @@ def reset_cause(hello: Container) -> str:
     return {cause.value: cause.name.lower() for cause in ResetCause}.get(
         hello.reset_cause, "unknown"
     )
+
+
+def senseless(what: str) -> BoardError:
+    return BoardError(f"the board's reply is unreadable ({what}); flash it again")
+
+
+def _decode_reply(packet: Packet) -> tuple[str, Container]:
+    name, reply = packets.decode(packet)
+    if name == "status" and (reply.state > max(State) or reply.time_us >= MAX_TIME_US):
+        raise ProtocolError("an impossible status")
+    return name, reply
 
 
 class Session:
@@ -195,13 +213,15 @@ class Session:
 
     def _decode(self, command: str, packet: Packet) -> Container:
         try:
-            name, reply = packets.decode(packet)
+            name, reply = _decode_reply(packet)
         except ProtocolError as error:
-            raise BoardError(f"the board's reply is unreadable ({error}); flash it again") from None
+            raise senseless(str(error)) from None
         if name == "error" and reply.code == ErrorCode.WRONG_BOOT:
             raise RebootError("the board has restarted; connect again")
         if name == "error":
             raise Refusal(command, reply)
+        if name != _ANSWERS.get(command, name):
+            raise senseless(f"{name} in answer to {command}")
         return reply
 
     def _pong(self, status: Container, sent_ns: int) -> Pong:
@@ -247,7 +267,7 @@ class Session:
     def _sort(self, packet: Packet) -> None:
         if packet.kind == packets.BLOCK_KIND:
             block = packets.decode_block(packet.raw)
-            if block.recording == self.recording:
+            if block.recording == self.recording and is_possible(block):
                 for listener in tuple(self.listeners):
                     listener(block)
                 self._arrivals.append(Received(block, packet.raw))
@@ -259,5 +279,5 @@ class Session:
             self._reply = self._reply or packet
         elif request in self._asked and packet.kind >= messages.FIRST_REPLY_KIND:
             sent_ns = self._asked.pop(request)
-            name, reply = packets.decode(packet)
+            name, reply = _decode_reply(packet)
             self._arrivals.append(self._pong(reply, sent_ns) if name == "status" else Done(request))

@@ -110,7 +110,9 @@ class Tally:
         return self._own(payload, frame, frames, time_us)
 
     def _is_whole(self, block: Block) -> bool:
-        return block.stream != Stream.DATA or len(block.payload) == block.frames * self._frame_bytes
+        size = block.frames * self._frame_bytes
+        is_sound_data = len(block.payload) == size and not block.coding
+        return bool(block.frames) and (block.stream != Stream.DATA or is_sound_data)
 
     def _own(self, payload: bytes, first_frame: int, frames: int, time_us: int) -> Received:
         block = Block(

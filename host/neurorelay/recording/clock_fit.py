@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from neurorelay_protocol.messages import EventCode, Stream
 from neurorelay_protocol.packets import Block, ProtocolError, decode_event
 
+from ._plausible import MAX_TIME_US
 from .clock_track import DRIFT, Floats, Track
 
 _STEP_S = 0.5e-3  # a smaller change of UTC from one pair to the next is followed, as a slew
@@ -69,7 +70,8 @@ class ClockFit:
         self._last: NDArray[np.int64] | None = None
         boots: dict[int, list[tuple[int, ...]]] = {}
         for pair in pairs:
-            if pair.sent_ns <= pair.received_ns and max(pair[2:]) < 1 << 63:
+            is_possible = max(pair[2:]) < 1 << 63 and pair.time_us < MAX_TIME_US
+            if is_possible and pair.sent_ns <= pair.received_ns:
                 boots.setdefault(pair.boot, []).append(pair[2:])
         for boot, rows in boots.items():
             self._add_boot(boot, np.unique(np.array(rows, np.int64), axis=0))

@@ -13,13 +13,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from neurorelay_protocol.messages import DecisionPart, EventCode
-from neurorelay_protocol.packets import Packet, decode_block
 from neurorelay_protocol.parser import Parser
 
 from .._errors import NeurorelayWarning, RecordingError
 from ..chips.settings import suggest
+from ._plausible import fits, inflate
 from .index import unpack_events
 from .log import Log
+from .logfile import as_block
 
 FORMAT = 1
 OUTCOMES = (
@@ -30,6 +31,9 @@ OUTCOMES = (
 MAX_ROWS = 500  # even those that do not compress fit in a block
 TABLE = np.dtype([("sample", "i8"), ("outcome", "O"), ("value", "f4"), ("age_s", "f4")])
 _COLUMNS = tuple(map(np.dtype, ("<u8", "u1", "<f4", "<u2")))
+_ROW_BYTES = sum(kind.itemsize for kind in _COLUMNS)
+_MAX_BATCH_BYTES = 1 << 20
+_ACTION = {"outcome": str, "value": float | int | None, "reason": str | None}
 _AGE_UNIT_S = 1e-4
 _NAMES = np.array([*OUTCOMES, *["unknown"] * (256 - len(OUTCOMES))], object)
 
@@ -64,8 +68,13 @@ def action_fields(payload: bytes) -> dict[str, Any] | None:
     """For an `Event`, if the payload is of a rule that acted."""
     if payload[1:3] != bytes([FORMAT, DecisionPart.ACTION]):
         return None
-    stored = _parse(payload)
-    action = json.loads(stored.content)
+    try:
+        stored = _parse(payload)
+        action = _document(stored)
+    except RecordingError:
+        return None  # like any event that does not fit its definition
+    if not all(key in action and fits(action[key], kind) for key, kind in _ACTION.items()):
+        return None
     fields = {"outcome": action["outcome"], "value": action["value"], "text": action["reason"]}
     return {"rule": stored.rule} | fields
 
@@ -80,7 +89,7 @@ def load_rules(log: Log) -> dict[str, dict[str, Any]]:
         for event in unpack_events(file.runs[key].events)
     )
     found = (_parse(each) for each in payloads if each[:1] == bytes([EventCode.DECISIONS]))
-    return {each.rule: json.loads(each.content) for each in found if each.part == DecisionPart.RULE}
+    return {each.rule: _document(each) for each in found if each.part == DecisionPart.RULE}
 
 
 def load_decisions(log: Log, rule: str | None, start: int, stop: int, window: int) -> NDArray:
@@ -109,16 +118,21 @@ def _batches(log: Log, first: int, stop: int) -> Iterator[tuple[int, Stored]]:
                 if base + piece.stop_frame <= first or base + piece.first_frame >= stop:
                     continue
                 found = Parser().feed(file.read_piece(piece))
-                if found and isinstance(found[0], Packet):
-                    yield base, _parse(decode_block(found[0].raw).payload)
+                if found and (block := as_block(found[0])):
+                    yield base, _parse(block.payload)
                 else:
                     message = f"{file.path} is damaged, and decisions are missing"
                     warnings.warn(f"{message}; run `neurorelay verify`", NeurorelayWarning, 4)
 
 
 def _table(content: bytes, first_sample: int) -> NDArray:
-    data, at, columns = zlib.decompress(content), 0, []
-    table = np.empty(len(data) // sum(kind.itemsize for kind in _COLUMNS), TABLE)
+    try:
+        data, at, columns = inflate(content, _MAX_BATCH_BYTES), 0, []
+    except zlib.error:
+        raise _unreadable() from None
+    if len(data) % _ROW_BYTES:
+        raise _unreadable()
+    table = np.empty(len(data) // _ROW_BYTES, TABLE)
     for kind in _COLUMNS:
         columns.append(np.frombuffer(data, kind, len(table), at))
         at += columns[-1].nbytes
@@ -133,8 +147,27 @@ def _payload(part: DecisionPart, rule: str, content: bytes) -> bytes:
     return bytes([EventCode.DECISIONS, FORMAT, part, len(name)]) + name + content
 
 
+def _unreadable() -> RecordingError:
+    return RecordingError(
+        "a record of the closed loop passed its checksum, yet cannot be read; restore the "
+        "recording from a copy, or use its samples and events alone"
+    )
+
+
+def _document(stored: Stored) -> dict[str, Any]:
+    try:
+        document: dict[str, Any] = json.loads(stored.content)
+    except (ValueError, RecursionError):
+        raise _unreadable() from None
+    if not fits(document, dict):
+        raise _unreadable()
+    return document
+
+
 def _parse(payload: bytes) -> Stored:
     """Without construct, which is too slow for days of batches."""
+    if len(payload) < 4:
+        raise _unreadable()
     _, version, part, size = payload[:4]
     if version != FORMAT:
         raise RecordingError(f"the decisions are in format {version}; upgrade neurorelay")

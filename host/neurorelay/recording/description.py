@@ -6,6 +6,7 @@ from datetime import datetime
 from typing import Any
 
 from .._errors import RecordingError
+from ._plausible import are_counts, fits
 
 FORMAT = 1
 
@@ -71,6 +72,13 @@ class RunDescription:
         if not all(isinstance(n, int) and n >= 0 for n in (*counts, self.spare_samples)):
             raise ValueError(f"sample counts must be whole and not negative: {counts}")
 
+    def _checked(self) -> "RunDescription":
+        counts = [self.first_sample, self.gap_bound, self.gap_start or 0, self.recorder_bound or 0]
+        counts += [frame for first, stop in self.elsewhere for frame in (first, stop)]
+        if not are_counts(*counts) or not are_counts(self.sample_limit or 0, below=1 << 64):
+            raise ValueError("a count is impossible")
+        return self
+
     def duration_samples(self, samples_per_frame: int) -> int | None:
         """The duration that was asked for."""
         return self.sample_limit and self.sample_limit * samples_per_frame - self.spare_samples
@@ -92,8 +100,12 @@ class RunDescription:
                 )
             if values["start_time"] is not None:
                 values["start_time"] = datetime.fromisoformat(values["start_time"])
-            return cls(**{key.name: values[key.name] for key in fields(cls) if key.name in values})
-        except (ValueError, KeyError, TypeError) as error:
+            known = [key for key in fields(cls) if key.name in values]
+            for key in known:
+                if not fits(values[key.name], key.type):
+                    raise ValueError(f"its {key.name} is of the wrong kind")
+            return cls(**{key.name: values[key.name] for key in known})._checked()
+        except (ValueError, KeyError, TypeError, RecursionError) as error:
             raise RecordingError(
                 f"{source} has a run description that cannot be read ({error}); "
                 "open it with the software that wrote it"

@@ -7,11 +7,13 @@ from base64 import b64decode, b64encode
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Any, NamedTuple
 
 from neurorelay_protocol.messages import Cause, DecisionPart, EventCode, Stream
 from neurorelay_protocol.packets import Block, ProtocolError, decode_event
 
+from ._plausible import MAX_FRAMES, MAX_TIME_US, are_counts, fits, inflate
 from .description import FORMAT
 from .stamps import Stretch, Stretcher
 
@@ -21,6 +23,9 @@ _COUNTED_EVENTS = (bytes([EventCode.LOSS]), bytes([EventCode.END]))
 _CLOCK_EVENT = bytes([EventCode.CLOCK])
 _DECISION_ROWS = bytes([EventCode.DECISIONS, DecisionPart.ROWS])  # either side of the format
 CLOCK_ROW = struct.Struct("<QQQQ")  # a CLOCK event's `time_us`, and its three fields
+_PULSE_ROW_BYTES = 10
+_MAX_TABLE_BYTES = 256 << 20  # of all in one index, which is for a file of 64 MiB
+_LOSS_STREAMS = (Stream.EVENTS, Stream.HOST, Stream.SKIPS)
 _EVENT_HEAD = struct.Struct("<QQBQH")  # a StoredEvent, with the length of its payload
 
 
@@ -63,7 +68,8 @@ def unpack_events(packed: bytearray) -> Iterator[StoredEvent]:
     while end + _EVENT_HEAD.size <= len(packed):
         *fields, length = _EVENT_HEAD.unpack_from(packed, end)
         end += _EVENT_HEAD.size + length
-        yield StoredEvent._make((*fields, bytes(packed[end - length : end])))
+        if fields[0] < MAX_FRAMES and fields[1] < MAX_TIME_US:
+            yield StoredEvent._make((*fields, bytes(packed[end - length : end])))
 
 
 class Ending(NamedTuple):
@@ -126,16 +132,68 @@ class Closing(NamedTuple):
             if values["format"] != FORMAT:
                 return None
             recording, ending = values["recording"], values["ending"]
-            return cls(
+            runs, room = {}, _MAX_TABLE_BYTES
+            for each in values["runs"]:
+                run = runs[RunKey(recording, each["boot"], each["run"])] = _run(each, room)
+                room -= len(run.events) + len(run.clocks) + len(run.pulses or b"")
+            closing = cls(
                 recording,
                 values["file"],
                 values["offset"],
                 values["blocks"],
-                ending and Ending._make(ending[name] for name in Ending._fields),
-                {RunKey(recording, run["boot"], run["run"]): _run(run) for run in values["runs"]},
+                None if ending is None else Ending._make(ending[name] for name in Ending._fields),
+                runs,
             )
-        except (ValueError, KeyError, TypeError, zlib.error):
+            return closing if _is_possible(closing) else None
+        except (ValueError, KeyError, TypeError, AttributeError, RecursionError, zlib.error):
             return None
+
+
+def _is_possible(closing: Closing) -> bool:
+    ending = closing.ending or Ending(0, "", 0, None, 0)
+    return (
+        are_counts(closing.recording, below=1 << 64)
+        and are_counts(closing.file, closing.offset, closing.blocks)
+        and are_counts(ending.samples, ending.gap_start, ending.gap_bound)
+        and fits(ending.reason, str)
+        and fits(ending.gap_cause, str | None)
+        and all(
+            are_counts(key.boot, below=1 << 32)
+            and are_counts(key.run, below=1 << 16)
+            and _is_possible_run(run, closing.offset)
+            for key, run in closing.runs.items()
+        )
+    )
+
+
+def _is_possible_run(run: RunIndex, file_bytes: int) -> bool:
+    pieces = chain(run.pieces, run.decisions, *run.previews.values())
+    return (
+        fits(run.description, str | None)
+        and are_counts(run.frames)
+        and not len(run.clocks) % CLOCK_ROW.size
+        and not len(run.pulses or b"") % _PULSE_ROW_BYTES
+        and all(kind and kind == bytes.fromhex(kind).hex() for kind in run.previews)
+        and all(
+            are_counts(*piece)
+            and piece.offset < piece.end <= min(file_bytes, piece.offset + PIECE_BYTES)
+            and piece.first_frame <= piece.stop_frame
+            for piece in pieces
+        )
+        and all(
+            are_counts(first, stop, bound, stream)
+            and first <= stop
+            and isinstance(cause, str)
+            and stream in _LOSS_STREAMS
+            for first, stop, cause, bound, stream in run.losses
+        )
+        and all(
+            are_counts(first, last, stop)
+            and first <= last < stop
+            and are_counts(first_us, last_us, below=MAX_TIME_US)
+            for first, first_us, last, last_us, stop in run.stretches
+        )
+    )
 
 
 def _run_values(key: RunKey, run: RunIndex) -> dict[str, Any]:
@@ -152,14 +210,16 @@ def _run_values(key: RunKey, run: RunIndex) -> dict[str, Any]:
     return values
 
 
-def _run(values: dict[str, Any]) -> RunIndex:
+def _run(values: dict[str, Any], most_bytes: int) -> RunIndex:
+    def table(name: str) -> bytearray:
+        return bytearray(inflate(b64decode(values[name]), most_bytes) if name in values else b"")
+
     pieces, losses = map(Piece._make, values["pieces"]), map(Loss._make, values["losses"])
-    events = bytearray(zlib.decompress(b64decode(values["events"])) if "events" in values else b"")
+    events = table("events")
     run = RunIndex(values["description"], values["frames"], list(pieces), list(losses), events)
     if "pulses" in values:
-        run.pulses = bytearray(zlib.decompress(b64decode(values["pulses"])))
-    if "clocks" in values:
-        run.clocks += zlib.decompress(b64decode(values["clocks"]))
+        run.pulses = table("pulses")
+    run.clocks += table("clocks")
     run.stretches += map(Stretch._make, values.get("stretches", ()))
     run.decisions += map(Piece._make, values.get("decisions", ()))
     for kind, found in values.get("previews", {}).items():

@@ -25,10 +25,13 @@ from neurorelay_protocol.parser import CRC_RESIDUE, Damage, Parser
 
 from .._errors import RecordingError
 from . import documents
+from ._plausible import is_possible
+from .description import FORMAT
 from .index import PIECE_BYTES, Closing, Indexer, Piece, RunIndex, RunKey
 
 MAX_FILE_BYTES = 64 << 20
 SUFFIX = ".nrl"
+EXPERIMENT_FOLDER = "experiment"  # an unattended recorder's own files, which precede the first log
 CARD_FOLDER = "NRELAY"
 _MAX_PACKET_BYTES = HEADER_BYTES + MAX_BODY_BYTES + CRC_BYTES
 _SECTOR_BYTES = 4096
@@ -60,7 +63,10 @@ def card_file_number(name: str) -> int | None:
 def as_block(packet: Packet | Damage) -> Block | None:
     if isinstance(packet, Damage) or packet.kind != BLOCK_KIND:
         return None
-    return decode_block(packet.raw) if len(packet.raw) >= PAYLOAD_OFFSET + CRC_BYTES else None
+    if len(packet.raw) < PAYLOAD_OFFSET + CRC_BYTES:
+        return None
+    block = decode_block(packet.raw)
+    return block if is_possible(block) else None
 
 
 def read_salvaging(file: BinaryIO, offset: int, count: int) -> bytes:
@@ -174,6 +180,8 @@ class LogFile:
 
     def _start_scan(self) -> None:
         self.damage: list[Damage] = []
+        self.nonsense: list[tuple[int, str]] = []
+        """What has a sound checksum and was left out even so, with its offset."""
         self.index_places: dict[int, tuple[int, int]] = {}
         """Where the scan met each recording's index: its offset, and the blocks before it."""
         self._indexer = Indexer()
@@ -197,6 +205,9 @@ class LogFile:
                 self._indexer.add(block, packet.offset, self._scanned)
                 if block.stream == Stream.DOCUMENTS:
                     self._add_document(block, packet.offset)
+            elif packet.kind == BLOCK_KIND:
+                self._indexer.interrupt()
+                self.nonsense.append((packet.offset, "a block's length, frames or time"))
         self.runs = self._indexer.runs
 
     def _add_damage(self, damage: Damage) -> None:
@@ -220,6 +231,8 @@ class LogFile:
             self.closings[closing.recording] = closing
             for key, run in closing.runs.items():
                 runs[key].description = runs[key].description or run.description
+        elif part.topic == documents.INDEX_TOPIC and text.startswith(f'{{"format":{FORMAT},'):
+            self.nonsense.append((offset, "the index"))
 
     def _read_index(self) -> Closing | None:
         """The index that ends the file, if it is whole and lies where it says."""

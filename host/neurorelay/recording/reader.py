@@ -36,6 +36,7 @@ from .timeline import RESET, Gap, Segment, Timeline
 from .times import SampleTimes, Times
 from .windows import Frames, Measurements, read_uv
 
+_LONG_GAP_FRAMES = 1 << 12
 _Decoder = Callable[[NDArray[np.uint8], NDArray[Any]], None]
 
 
@@ -228,7 +229,15 @@ class Recording:
         return joined(list(self._spike_pieces(start, stop)))
 
     def _spike_pieces(self, start: int = 0, stop: int | None = None) -> Iterator[Spikes]:
-        return spike_pieces(self._chip, self._fetch, *self._span(start, stop))
+        """The inside of a long gap is passed over, since it may be of any length."""
+        start, stop = self._span(start, stop)
+        reach = (self._chip.context_frames + 1) * self._window
+        for gap in self._gaps:
+            first, last = max(start, gap.start + reach), min(stop, gap.stop - reach)
+            if last - first > _LONG_GAP_FRAMES * self._window:
+                yield from spike_pieces(self._chip, self._fetch, start, first)
+                start = last
+        yield from spike_pieces(self._chip, self._fetch, start, stop)
 
     def _spike_totals(self) -> dict[str, int] | None:
         """None where counting would mean reading a long recording."""
@@ -372,6 +381,11 @@ class Recording:
                 raise RecordingError(
                     f"{self.path} changes chip or settings in run {run.run}, which this version "
                     "cannot read as one recording; upgrade neurorelay"
+                )
+            if run.spare_samples >= self._window:
+                raise RecordingError(
+                    f"{self.path} has a run description that cannot be right (its spare_samples); "
+                    "open it with the software that wrote it"
                 )
         self._timeline = Timeline(self._log, self._chip.capture.frame_bytes, self._corrupt())
         self._events = self._pulses = self._times = None

@@ -17,6 +17,7 @@ from .stamps import TOLERANCE_US, Stretch
 _STAMP_BOUND_US = 2 * TOLERANCE_US + 2  # a stretch may end at a stamp that is off another's line
 _UNMEASURED_RATE_ERROR = 0.125
 _PROBES = 256
+_MAX_UTC_S = 9.2e9  # either side of 1970, in 64 bits of nanoseconds
 
 
 class Times(NamedTuple):
@@ -72,6 +73,7 @@ class SampleTimes:
 
     def times(self, start: int, stop: int) -> Times:
         seconds, bounds_s = self.seconds(np.arange(start, stop))
+        bounds_s[np.abs(seconds) + self.fit.origin_ns * 1e-9 > _MAX_UTC_S] = np.inf
         known = np.isfinite(bounds_s)
         utc_ns = self.fit.origin_ns + np.rint(np.where(known, seconds, 0) * 1e9).astype(np.int64)
         return Times(np.where(known, utc_ns.view("M8[ns]"), np.datetime64("NaT", "ns")), bounds_s)

@@ -45,6 +45,8 @@ def _file_problems(log: Log, file: LogFile) -> Iterator[str]:
         being_written = offset + length == file.size and file.size_now() > file.size
         if not being_written:
             yield f"{name}, offset {offset}: {length} bytes are in no intact packet ({reason})"
+    for offset, what in file.nonsense:
+        yield f"{name}, offset {offset}: {what} cannot be right, though the checksum is"
     closing = file.closings.get(log.recording)
     if not closing:
         return
@@ -111,7 +113,7 @@ def _notes(recording: Recording) -> Iterator[str]:
         if any(key.recording != log.recording for key in file.runs):
             yield f"{name} holds blocks of another recording, which are left out"
     for file in log.files:
-        if log.recording not in file.closings and not file.damage:
+        if log.recording not in file.closings and not (file.damage or file.nonsense):
             yield f"{file.path.name} was never closed: it is being written, or its recorder died"
     if log.is_lone_file and (log.number(log.files[0]) != 0 or not recording.complete):
         yield "only this file was checked; give its folder to check the whole recording"

@@ -1,0 +1,44 @@
+"""What no board or writer can have made, though its checksum is right.
+
+It is turned away where it comes in, so that all later arithmetic stays within 64 bits.
+"""
+
+import zlib
+from types import UnionType
+from typing import Any, get_args, get_origin
+
+from neurorelay_protocol.packets import Block
+
+MAX_FRAMES = 1 << 48  # over a century of the shortest frames
+MAX_TIME_US = 1 << 52  # likewise
+_MAX_DEPTH = 32
+
+
+def is_possible(block: Block) -> bool:
+    return block.first_frame + block.frames < MAX_FRAMES and block.time_us < MAX_TIME_US
+
+
+def are_counts(*values: object, below: int = MAX_FRAMES) -> bool:
+    return all(type(value) is int and 0 <= value < below for value in values)
+
+
+def fits(value: object, annotation: Any, depth: int = 0) -> bool:
+    """Whether a value from JSON is of that type, and shallow enough to be copied and printed."""
+    kind, inner = get_origin(annotation) or annotation, get_args(annotation) or (Any,)
+    if kind is UnionType:
+        return any(fits(value, each, depth) for each in inner)
+    if depth > _MAX_DEPTH or kind not in (Any, type(value)):
+        return False
+    items = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
+    if inner[-1] is Any:
+        items = [item for item in items if isinstance(item, dict | list)]
+    return all(fits(item, inner[-1], depth + 1) for item in items)
+
+
+def inflate(packed: bytes, most_bytes: int) -> bytes:
+    """Raises zlib.error for a stream that is cut short, or longer than that."""
+    stream = zlib.decompressobj()
+    content = stream.decompress(packed, most_bytes + 1)
+    if not stream.eof or len(content) > most_bytes:
+        raise zlib.error("cut short, or too long")
+    return content
