@@ -5,6 +5,7 @@ import re
 import tomllib
 from collections.abc import Mapping
 from datetime import date
+from pathlib import Path
 from typing import Annotated, Any, Self, get_args
 
 from pydantic import (
@@ -13,6 +14,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    StrictBool,
     StrictInt,
     ValidationError,
     field_validator,
@@ -23,6 +25,9 @@ from .._errors import SettingError
 from .._limits import Limits, TriggerLimits
 from ..chips.settings import suggest
 from ..signals.text import read_text
+from ._electrode_map import read_electrode_map
+from ._tables import Alarms, Battery, Schedule
+from .logfile import EXPERIMENT_FOLDER
 
 VERSION = 1
 
@@ -38,6 +43,7 @@ _WORM = "Caenorhabditis elegans"  # NWB gives its sexes other names
 # Pydantic's kinds of error, in the words of someone who writes TOML.
 _REMEDIES = {
     "string_type": "must be text; put it in quotes",
+    "bool_type": "must be true or false, with no quotes",
     "int_type": "must be a whole number",
     "float_type": "must be a number, with no quotes and no unit",
     "finite_number": "must be a finite number",
@@ -47,6 +53,14 @@ _REMEDIES = {
     "model_type": "must be a table; give it a [heading] with its keys below",
     "missing": "is missing; add it",
 }
+# What a line that is not TOML may show, and the remedy.
+_TOML_SLIPS = (
+    (r"=\s*[-+]?\d+,\d", "write a decimal point, as in 1.5"),
+    (r"[\u201c\u201d\u201e\u2018\u2019]", 'use straight quotes, as in "text"'),
+    (r'"[^"]*\\', "put text with a backslash in single quotes"),
+    (r";\s*$|^\s*;", "remove the semicolon, and begin a comment with #"),
+    (r"^\s*[^\s\[=][^=]*$", 'write key = "text", or begin a title or comment with #'),
+)
 
 
 def _text(text: str) -> str:
@@ -250,11 +264,17 @@ def _check_limits(table: Stimulation | Trigger) -> None:
         raise ValueError(f"cannot be armed with: {error}") from None
 
 
-class Config(_Table):
-    version: StrictInt = VERSION
+class Setup(_Table):
+    """What each of several boards may have for itself."""
+
     board: Text | None = None
     chip: Text | None = None
-    duration: Text | None = None
+    model: Text | None = None
+    card: StrictBool = False
+    low_battery_volts: Number | None = None
+    unwatched_channels: list[StrictInt] = []
+    preview: dict[str, Any] = {}
+    battery: Battery | None = None
     settings: dict[str, Any] = {}
     """The chip's settings, which only the chip can check."""
     session: Session = Session()
@@ -266,6 +286,38 @@ class Config(_Table):
     rules: list[dict[str, Any]] = []
     """The closed loop's, which are checked as a recording starts."""
 
+
+class Config(Setup):
+    version: StrictInt = VERSION
+    duration: Text | None = None
+    schedule: Schedule | None = None
+    alarms: Alarms | None = None
+    boards: dict[str, Setup] = {}
+
+    @field_validator("boards")
+    @classmethod
+    def _folder_names(cls, boards: dict[str, Setup]) -> dict[str, Setup]:
+        taken = {EXPERIMENT_FOLDER}
+        for name in boards:
+            if not re.fullmatch(r"\w([\w .-]{0,58}\w)?", name) or name.casefold() in taken:
+                raise ValueError(
+                    f"cannot give a folder the name {name!r}; use letters, digits, - and _, "
+                    f"with no two names alike and none '{EXPERIMENT_FOLDER}'"
+                )
+            taken.add(name.casefold())
+        return boards
+
+    @property
+    def is_unattended(self) -> bool:
+        return bool(self.schedule or self.alarms or self.boards)
+
+    def of_board(self, name: str) -> "Config":
+        """Its sections replace the shared ones, but settings add up. `boards` keeps its name."""
+        own = self.boards[name]
+        changes = {key: getattr(own, key) for key in own.model_fields_set}
+        changes |= {"settings": self.settings | own.settings, "boards": {name: Setup()}}
+        return self.model_copy(update=changes)
+
     @field_validator("duration", mode="before")
     @classmethod
     def _with_unit(cls, duration: object) -> object:
@@ -276,6 +328,7 @@ class Config(_Table):
     def stored(self) -> dict[str, Any]:
         """What was given, as plain JSON values, for a recording to keep."""
         given = self.model_dump(mode="json", exclude_unset=True, exclude_none=True)
+        given.pop("alarms", None)  # a command may hold a password, and recordings are shared
         return {"version": self.version} | given
 
     @classmethod
@@ -284,18 +337,42 @@ class Config(_Table):
 
     def overridden_by(self, other: "Config") -> "Config":
         """A copy in which each section that `other` gives replaces this one's, whole."""
+        if other.boards:
+            if (name := next(iter(self.boards), "")) not in other.boards:
+                raise SettingError("the recording is of none of the file's boards; give its own")
+            other = other.of_board(name)
         return self.model_copy(update={key: getattr(other, key) for key in other.model_fields_set})
 
 
 def load_config(path: str | os.PathLike[str]) -> Config:
     """Read and check a configuration file. Any fault in it is a one-line SettingError."""
+    if Path(path).suffix.lower() in (".csv", ".tsv"):
+        return _checked({"electrodes": {"channels": read_electrode_map(Path(path))}}, str(path))
+    text = read_text(path)
     try:
-        table = tomllib.loads(read_text(path))
+        table = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise SettingError(
-            f'{path} is not valid TOML: {error}; write each key once, as key = "text" or key = 1.5'
-        ) from None
-    return _checked(table, str(path))
+        remedy = _toml_remedy(text, str(error))
+        raise SettingError(f"{path} is not valid TOML: {error}; {remedy}") from None
+    return _checked(_with_map(table, Path(path)), str(path))
+
+
+def _toml_remedy(text: str, error: str) -> str:
+    place = re.search(r"at line (\d+)", error)
+    line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
+    fitting = (remedy for sign, remedy in _TOML_SLIPS if re.search(sign, line))
+    return next(fitting, 'write each key once, as key = "text" or key = 1.5')
+
+
+def _with_map(table: dict[str, Any], path: Path) -> dict[str, Any]:
+    """The map's rows take the place of its name, so that a recording keeps them."""
+    electrodes = table.get("electrodes")
+    if not isinstance(electrodes, dict) or not isinstance(name := electrodes.get("channels"), str):
+        return table
+    file = path.parent / name
+    mapped = {"channels": read_electrode_map(file)}
+    _checked({"electrodes": mapped}, str(file))
+    return table | {"electrodes": electrodes | mapped}
 
 
 def _checked(table: Mapping[str, Any], source: str) -> Config:
@@ -325,7 +402,7 @@ def _explain(fault: Mapping[str, Any]) -> str:
 def _keys_under(place: list[str]) -> list[str]:
     """The keys that the table at this place may hold."""
     table: Any = Config
-    for part in place:
+    for part in place[:1] + place[2:] if place[:1] == ["boards"] else place:  # less its name
         if part in table.model_fields:  # else it is a channel's number
             kind = table.model_fields[part].annotation
             table = next(each for each in (*get_args(kind), kind) if hasattr(each, "model_fields"))

@@ -40,10 +40,14 @@ def is_text(cell: str) -> bool:
     return not (is_number(cell) or is_clock(cell) or cell.lower() in MISSING)
 
 
+def plain(text: str) -> str:
+    """With ASCII in place of typographic minus signs, spaces and digits."""
+    return text if text.isascii() else text.translate(_TYPOGRAPHY)
+
+
 def split_rows(text: str) -> list[Row]:
     """Return the rows that are neither empty nor a ruled line."""
-    text = text if text.isascii() else text.translate(_TYPOGRAPHY)
-    lines = {n: line for n, line in enumerate(text.split("\n"), 1) if line.strip()}
+    lines = {n: line for n, line in enumerate(plain(text).split("\n"), 1) if line.strip()}
     delimiter = _delimiter([line for line in lines.values() if not _COMMENT.match(line)])
     rows = []
     for number, line in lines.items():
@@ -101,15 +105,18 @@ def _commas_split_columns(lines: list[str]) -> bool:
     )
 
 
+def decided_mark(numbers: list[str]) -> str | None:
+    """Return the decimal mark, if any of the numbers can be read in only one way."""
+    return next((mark for mark in ",." if any(map(_DECIMAL[mark].search, numbers))), None)
+
+
 def decimal_mark(rows: list[Row]) -> str:
     """Return the one decimal mark that the rows' numbers use."""
     commas = [(r.line, c) for r in rows for c in r.cells if "," in c and is_number(c)]
     if not commas:
         return "."
-    if any(_DECIMAL[","].search(cell) for _, cell in commas):
-        return ","
-    if any(_DECIMAL["."].search(c) for row in rows for c in row.cells if is_number(c)):
-        return "."
+    if mark := decided_mark([c for row in rows for c in row.cells if is_number(c)]):
+        return mark
     if all("," in c for row in rows for c in row.cells if is_number(c)):
         return ","
     raise UnusableError(

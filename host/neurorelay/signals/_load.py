@@ -14,7 +14,10 @@ from numpy.typing import NDArray
 from neurorelay._errors import SettingError
 from neurorelay.signals._brainvision import read_brainvision
 from neurorelay.signals._edf import read_edf
+from neurorelay.signals._mat import read_mat
 from neurorelay.signals._npy import read_npy
+from neurorelay.signals._nwb import read_nwb
+from neurorelay.signals._rhd import read_rhd
 from neurorelay.signals._table import read_table
 from neurorelay.signals._trace import Trace, UnusableError, listed, note, uv_per
 from neurorelay.signals._wav import read_wav
@@ -25,6 +28,9 @@ _READERS: dict[str, Callable[[Path], list[Trace]]] = {
     **dict.fromkeys((".csv", ".tsv", ".txt"), read_table),
     ".wav": read_wav,
     ".npy": read_npy,
+    ".mat": read_mat,
+    ".nwb": read_nwb,
+    ".rhd": read_rhd,
 }
 _PLAUSIBLE_RMS_UV = (1.0, 20_000.0)
 _LARGEST_UV = 1e30  # leaves the resampler room in float32
@@ -43,7 +49,7 @@ class Signal:
 def load_signal(
     path: str | os.PathLike[str], rate_hz: float | None = None, uv_per_unit: float | None = None
 ) -> Signal:
-    """Read EDF, BDF, BrainVision, WAV, NPY or CSV, or raise SettingError.
+    """Read EDF, BDF, BrainVision, NWB, RHD, MAT, WAV, NPY or CSV, or raise SettingError.
 
     `rate_hz` and `uv_per_unit` supply what the file does not say, and override what it does.
     """
@@ -64,6 +70,8 @@ def load_signal(
             samples_uv = _microvolts(traces, uv_per_unit)
         except UnusableError as error:
             raise SettingError(_one_line(f"{path}: {error}")) from None
+        except MemoryError:
+            raise SettingError(f"{path} does not fit in memory; give a shorter part") from None
         except OSError as error:
             cause = f"cannot read {error.filename or path}: {error.strerror or error}"
             raise SettingError(f"{cause}; check the path") from None

@@ -24,6 +24,10 @@ from neurorelay.signals._trace import Trace, UnusableError, listed, note, uv_per
 from neurorelay.signals.text import read_text
 
 _MOST_CHANNELS = 1024
+# Only in brackets. Anything else there may be part of a label, as in "EEG (left)".
+_OTHER_UNITS = re.compile(
+    r"(.*?)\s*[(\[]((?i:(?:°|deg)\s?[CF]|bpm|mmHg|k?Hz|k?ohms?|k?Pa)|%|g|m/s\S*)[)\]]"
+)
 
 
 def read_table(path: Path) -> list[Trace]:
@@ -169,6 +173,8 @@ def _label_and_unit(name: str) -> tuple[str, str | None]:
     )
     if match and (uv_per(match[2]) or match[2].lower() in SECONDS_PER):
         return match[1] or "", match[2]
+    if match := _OTHER_UNITS.fullmatch(name):
+        return match[1], match[2]
     return name, None
 
 

@@ -44,6 +44,19 @@ def take_time_columns(traces: list[Trace], lines: list[int]) -> list[Trace]:
     return [replace(trace, rate_hz=rate_hz) for trace in channels]
 
 
+def rises_evenly(values: NDArray) -> bool:
+    return len(values) >= _FEWEST_TO_INFER and _first_uneven(values.astype(np.float64)) is None
+
+
+def rate_of_times(name: str, times: NDArray, unit: str | None) -> float | None:
+    """The rate that a vector of times gives, or None with a note."""
+    times = times.astype(np.float64)
+    if (row := _first_uneven(times)) is not None:
+        note(f"{name} gives no rate, as its step is uneven at sample {row}")
+        return None
+    return _rate_hz(Trace(name, times, unit=unit), [])
+
+
 def _is_time(trace: Trace) -> bool:
     if _TIME.fullmatch(trace.label) and trace.label != "T":
         return not uv_per(trace.unit)

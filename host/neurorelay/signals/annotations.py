@@ -1,14 +1,15 @@
 """Seizures from annotations: those of EDF+, a recording's marks, or a table beside a file."""
 
-import csv
-import math
 import re
+import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
 from neurorelay._errors import SettingError
-from neurorelay.signals.text import read_text
+from neurorelay.signals._records import Column, Record, read_records
+from neurorelay.signals._time_column import SECONDS_PER
+from neurorelay.signals._trace import note
 
 Span = tuple[float, float]
 """A start and a stop, in seconds from the first sample."""
@@ -16,11 +17,14 @@ Span = tuple[float, float]
 _SEIZURE = re.compile(r"\b(seizures?|sz|seiz|ictal)\b")
 _DENIED = re.compile(r"\b(no|non|not|pre|post|inter) (an? )?(seiz|sz|ictal)|seizure free")
 _END = re.compile(r"\b(end|ends|ended|offset|off|stop|stops|stopped|over)\b")
+_SECONDS = {unit: s for unit, s in SECONDS_PER.items() if unit.isascii()} | {"h": 3600.0}
 _COLUMNS = {
-    "start": ("onset", "start"),
-    "duration": ("duration",),
-    "stop": ("stop", "end", "offset"),
-    "text": ("label", "eventtype", "trial_type", "description", "text", "annotation", "type"),
+    "start": Column(("onset", "onsettime", "start", "starttime", "begin", "time"), _SECONDS),
+    "duration": Column(("duration", "durationtime"), _SECONDS),
+    "stop": Column(("stop", "stoptime", "end", "endtime", "offset", "offsettime"), _SECONDS),
+    "text": Column(
+        ("label", "eventtype", "trialtype", "description", "text", "annotation", "event", "type")
+    ),
 }
 
 
@@ -83,47 +87,44 @@ def sidecar(path: Path) -> Path | None:
     names = [
         f"{stem}.seizures.{kind}" for stem in (path.name, path.stem) for kind in ("csv", "tsv")
     ]
-    names.append(re.sub(r"_i?eeg$", "", path.stem) + "_events.tsv")  # as BIDS names it
-    return next((table for name in names if (table := path.parent / name).is_file()), None)
+    names.append(re.sub(r"(?i)_i?eeg$", "", path.stem) + "_events.tsv")  # as BIDS names it
+    if exact := next((table for name in names if (table := path.parent / name).is_file()), None):
+        return exact
+    beside = {_folded(each.name): each for each in sorted(path.parent.glob("*.[cCtT][sS][vV]"))}
+    return next((beside[name] for name in map(_folded, names) if name in beside), None)
+
+
+def _folded(name: str) -> str:
+    """Windows ignores letter case, and macOS may store an accent apart from its letter."""
+    return unicodedata.normalize("NFC", name).casefold()
 
 
 def read_sidecar(path: Path) -> list[Annotation]:
-    lines = [line for line in read_text(path).split("\n") if line.strip() and line[0] != "#"]
-    head, *rows = csv.reader(lines or [""], delimiter=max(",\t;", key="".join(lines[:1]).count))
-    names = [re.sub(r"(_time)?(_s)?$", "", name.strip().lower()) for name in head]
-    at = {
-        key: names.index(name)
-        for key, known in _COLUMNS.items()
-        for name in reversed(known)
-        if name in names
-    }
-    if "start" not in at or not {"duration", "stop"} & set(at):
-        raise SettingError(
-            f"{path} does not name its columns; begin it with the line onset,duration or start,stop"
-        )
-    annotations = []
-    for row in rows:
-        try:
-            if len(row) > len(head):
-                raise ValueError
-            annotations.append(_annotation({key: row[n].strip() for key, n in at.items()}))
-        except (ValueError, IndexError):
-            raise SettingError(
-                f"{path}: cannot read the row '{','.join(row)[:60]}'; fill each column, with "
-                "times in seconds and no end before its start"
-            ) from None
-    return annotations
+    table = read_records(
+        path,
+        _COLUMNS,
+        lambda keys: "start" in keys and bool({"duration", "stop"} & keys),
+        "onset,duration or start,stop",
+    )
+    has_text = "text" in table.keys
+    if has_text and (bare := [each.line for each in table.records if not each.texts]):
+        note(f"{path}: rows with no label, such as line {bare[0]}, are not taken as seizures")
+    if not has_text and table.other_names:
+        note(f"{path} has no column named label, so every row is taken as a seizure")
+    return [_annotation(path, record, has_text) for record in table.records]
 
 
-def _annotation(cells: dict[str, str]) -> Annotation:
-    start_s = float(cells["start"])
-    if "duration" in cells:
-        duration_s = 0.0 if cells["duration"] in ("", "n/a") else float(cells["duration"])
-    else:
-        duration_s = float(cells["stop"]) - start_s
-    if not (math.isfinite(start_s) and 0 <= duration_s < math.inf):
-        raise ValueError
-    return Annotation(start_s, duration_s, cells.get("text"))
+def _annotation(path: Path, record: Record, has_text: bool) -> Annotation:
+    times_s = record.numbers
+    if (start_s := times_s.get("start")) is not None:
+        duration_s = times_s.get("duration", times_s.get("stop", start_s) - start_s)
+        if duration_s >= 0:
+            return Annotation(
+                start_s, duration_s, record.texts.get("text", "") if has_text else None
+            )
+    raise SettingError(
+        f"{path}: line {record.line} has no start, or ends before it; give both in seconds"
+    )
 
 
 def _names_seizure(text: str, label: str | None) -> bool:

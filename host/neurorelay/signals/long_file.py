@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from neurorelay._errors import SettingError
 from neurorelay.signals._edf import _decode
 from neurorelay.signals._load import load_signal
-from neurorelay.signals._trace import note, uv_per
+from neurorelay.signals._trace import listed, note, uv_per
 from neurorelay.signals.annotations import Annotation
 
 Reader = Callable[[int, int, list[int]], NDArray[np.float32]]
@@ -95,6 +95,7 @@ def _open_edf(
         own_hz = max(rates, key=lambda hz: (rates[hz], hz), default=0)
         labels = {n: _decode(edf.signals[n].label) for n in scales}
         labels = {n: s for n, s in labels.items() if edf.signals[n].sampling_frequency == own_hz}
+        others = [_decode(each.label) for n, each in enumerate(edf.signals) if n not in labels]
         samples = round(edf.duration * own_hz)
         with path.open("rb") as file:
             promised = int(file.read(244)[236:])
@@ -102,6 +103,8 @@ def _open_edf(
         raise SettingError(f"{path} has pauses (EDF+D); export each part as a file of its own")
     if not (samples and electrode_columns(labels)):
         raise SettingError(f"{path} holds no electrode's samples in volts; give --signal-scale")
+    if others := [label for label in others if not _NOT_NEURAL.match(label)]:
+        note(f"{path}: left out, as not in volts or at another rate: {listed(others)}")
     if promised > edf.num_data_records:
         note(f"{path} is cut short: it holds {edf.num_data_records} of {promised} records")
 
