@@ -41,8 +41,8 @@ def check_capture(board: "Board", setup: codec.SetCapture) -> None:
         raise ValueError("this board cannot capture that line code")
     if not 0 < setup.bit_rate_hz <= board.max_bit_rate_hz:
         raise ValueError(f"this board captures up to {board.max_bit_rate_hz} bits a second")
-    if (setup.line_code == codec.LINE_PWM) != (setup.preamble_bits > 0):
-        raise ValueError("PWM frames have a preamble, and others have none")
+    if (setup.line_code >= codec.LINE_PWM) != (setup.preamble_bits > 0):
+        raise ValueError("PWM and polled frames have a preamble, and others have none")
     if setup.preamble_bits > 32 or setup.preamble >> setup.preamble_bits:
         raise ValueError("the preamble does not fit its bits, of which 32 are the most")
     if setup.line_code == codec.LINE_DDR and setup.frame_bits & 1:

@@ -66,6 +66,7 @@ class Commands:
         check_spi(command)
         if not self._relay.board.powered:
             raise Refusal(codec.ERROR_WRONG_STATE, "the chip's power is off; see `status`")
+        self._relay.free_bus()
         check_raw(self._relay, command)
         received = b""
         for index, step in enumerate(command.steps):

@@ -48,6 +48,7 @@ class Relay:
         self._inbox = bytearray(256)
         self._history = bytearray(HISTORY_BYTES)
         self._ring_bytes = 0
+        self._may_arm_beside_card = False
         self.add_link(board.link, bytearray(PACKET_BYTES))
 
     def add_link(self, link: "Link", buffer: "Buffer") -> None:
@@ -56,15 +57,15 @@ class Relay:
     def service(self, group: str) -> "Service":
         if group not in self.services:
             is_idle = self.state() != codec.STATE_CAPTURING
-            used = [group] + list(self.services)
-            arms = bool(self.has_stimulator) or "safety" in used
-            if "card" in used and is_idle and self.board.shrink_ring(arms):
-                self._forget_run()
+            if is_idle:
+                self._make_room([group] + list(self.services))
             gc.collect()
             # Collecting often keeps what stays together, but a run has no time for it.
             _collect_every(2048 if is_idle else -1)
-            self.services[group] = getattr(__import__("relay." + group), group).Service(self)
-            _collect_every(-1)
+            try:
+                self.services[group] = getattr(__import__("relay." + group), group).Service(self)
+            finally:
+                _collect_every(-1)
         return self.services[group]
 
     def serve(self) -> None:
@@ -103,6 +104,11 @@ class Relay:
         if "safety" in self.services:
             self.services["safety"].disarm(cause)  # type: ignore[attr-defined]
 
+    def free_bus(self, is_arming: bool = False) -> None:
+        """Before any use of the chip's SPI, which a polled run holds. May raise Refusal."""
+        if "polled" in self.services:
+            self.services["polled"].free_bus(is_arming)  # type: ignore[attr-defined]
+
     def state(self) -> int:
         if self.run and not self.run.ended:
             return codec.STATE_CAPTURING
@@ -133,6 +139,9 @@ class Relay:
         if not self.setup or self.state() != codec.STATE_READY:
             raise Refusal(codec.ERROR_WRONG_STATE, "not ready: stop, or describe the capture")
         self._forget_run()
+        self._make_room(list(self.services))  # for any that was loaded during the last run
+        if self.setup.line_code == codec.LINE_POLLED:
+            self.service("polled")  # which refuses, if it has no list
         for channel in self.channels:
             if len(channel.own_buffer) < block_bytes(self.setup):
                 self.service("preview")  # which keeps memory for a host that joins on that link
@@ -148,6 +157,8 @@ class Relay:
     def borrow(self, size: int) -> memoryview:
         """Word-aligned memory from the ring's end, for the coming run: the heap has too little."""
         end = self._ring_bytes
+        if self.setup and end - size < 2 * block_bytes(self.setup):
+            raise Refusal(codec.ERROR_UNSUPPORTED, "no room for blocks so large; use smaller ones")
         self._ring_bytes = end - size & ~3
         return memoryview(self.board.capture.ring)[self._ring_bytes : self._ring_bytes + size]
 
@@ -162,6 +173,11 @@ class Relay:
     def _card_is_pressed(self) -> bool:
         """Whether the card needs the whole processor now. A link can be filled in from it later."""
         return bool(self.stored_tap and self.stored_tap.is_pressed())
+
+    def _make_room(self, used: "list[str]") -> None:
+        arms = bool(self.has_stimulator) or "safety" in used or "polled" in used
+        if "card" in used and self.board.shrink_ring(arms):
+            self._forget_run()
 
     def _forget_run(self) -> None:
         self.run = self.stored_tap = None

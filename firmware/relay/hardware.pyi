@@ -3,6 +3,7 @@
 from typing import Any, Protocol, TypeAlias
 
 from .codec import SetCapture
+from .codec_polled import SetPolling
 
 Buffer: TypeAlias = bytearray | memoryview
 
@@ -39,6 +40,21 @@ class Capture(Protocol):
         """Copy one frame or more, of that many words, from word `at` on and without the stamps."""
 
     def stop(self) -> None: ...
+
+class Poller(Protocol):
+    """What `poller()` gives, on a board whose `line_codes` has `POLLED`."""
+
+    lead_us: int
+    """From a frame's first command to its stamp."""
+
+    def prepare(self, setup: SetCapture, polling: SetPolling) -> None:
+        """Raises ValueError, with the reason, to refuse."""
+
+    def send(self) -> None:
+        """Take the chip's SPI, and send the list round and round, with no help from Python."""
+
+    def rest(self) -> None:
+        """End with the list's last command, and give SPI back."""
 
 class CardBus(Protocol):
     @property

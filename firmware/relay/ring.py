@@ -72,7 +72,7 @@ class Ring:
         self.capacity = size // 4 // self._record_words
         self.cursor = 0
         self._ring_words = self.capacity * self._record_words
-        self._preamble_us = setup.preamble_bits * 1000000 // setup.bit_rate_hz
+        self.lead_us = setup.preamble_bits * 1000000 // setup.bit_rate_hz  # before the stamp
         self._at = 0
         self._backlog_words = 0
         period_us = setup.frame_bits * 1000000 // setup.bit_rate_hz
@@ -118,7 +118,7 @@ class Ring:
 
     def ticks(self) -> int:
         """When the frame at the cursor began."""
-        return (_stamp_ticks(self._capture.ring, self._at) - self._preamble_us) & TICKS_MASK
+        return (_stamp_ticks(self._capture.ring, self._at) - self.lead_us) & TICKS_MASK
 
     def advance(self, records: int) -> None:
         words = records * self._record_words

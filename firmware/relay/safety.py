@@ -11,7 +11,7 @@ from . import codec, service, wire
 from . import codec_safety as safety
 from .channel import NOTHING_TO_DO
 from .checks import Refusal
-from .guard import find_stimulator
+from .guard import CLOCK_HZ, find_stimulator
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -24,6 +24,7 @@ _POLL_US = const(50000)
 _PIN_US = const(400)  # for the enable pin to follow
 _REPEAT_US = const(1000000)
 _MAX_WAITING = const(16)
+_READ_STATUS = b"\x43\x00\x00\x00\x00"
 
 
 class Service(service.Service):
@@ -50,6 +51,7 @@ class Service(service.Service):
         self._until_us = self._poll_us = self._refused_us = self._trigger_free_us = 0
         self._status = self._lost = 0
         self._deadline_us: int | None = None
+        self._pin_was_low = False  # as the chip saw it, before it was last raised
 
     def disarm(self, cause: str) -> None:
         if not self._owner:
@@ -123,9 +125,9 @@ class Service(service.Service):
             self._stimulators = Stimulators(self.relay)
         stimulators = self._stimulators
         stimulators.stop()
-        self._check()
-        if not self._owner and stimulators.status(_PIN_US) >> 8 and stimulators.status() >> 8:
-            raise self.refusal("the chip's enable pin is stuck high; wire it to the board's")
+        self._look_at_pin()
+        if not self._pin_was_low:
+            raise self.refusal("the chip's enable pin is stuck high; disarm, and check its wire")
         run = self.relay.run
         self._limits, self._lost = limits, sum(run.ledger.lost) if run else 0
         reply = self._grant(limits, channel)
@@ -138,13 +140,24 @@ class Service(service.Service):
         self._check_arming(limits, channel)
         if not self.relay.has_stimulator:
             find_stimulator(self.relay)  # the enable pin is about to rise for it too
+        self._look_at_pin()
         self._trigger_limits = limits
         return self._grant(limits, channel)
+
+    def _look_at_pin(self) -> None:
+        """Only a disarmed board can tell that the pin falls, so either output's arming looks."""
+        self._check()
+        if not self._owner:
+            transfer = self.relay.board.transfer
+            self._pin_was_low = bool(self.relay.has_stimulator) and any(
+                not transfer(CLOCK_HZ, 0, _READ_STATUS, _PIN_US)[3] & 1 for _ in range(2)
+            )
 
     def _check_arming(
         self, limits: "safety.ArmStimulation | safety.ArmTrigger", channel: object
     ) -> None:
         self._check()
+        self.relay.free_bus(True)
         if not channel or self._owner not in (None, channel):
             raise self.refusal("only a host can arm, and only one at a time; disarm first")
         if not (limits.rate_millihz and 0 < limits.duty_ppm <= 1000000):
@@ -186,6 +199,13 @@ class Service(service.Service):
         if self._deadline_us is not None and self.relay.clock.now_us() > self._deadline_us:
             raise Refusal(codec.ERROR_LATE, "it came too late")
 
+    def _require_rest(self, rest_us: int) -> None:
+        """A restart loses the account, so a pulse is taken to have come just before it."""
+        clock = self.relay.clock
+        restarted = self.relay.board.reset_cause != codec.RESET_POWER
+        if restarted and clock.now_us() < clock.started_us + rest_us:
+            raise self.refusal("a pulse so soon after a restart may be over the limit; wait")
+
     def _act_by(self, command: safety.ActBy, channel: object) -> None:
         if command.kind not in (safety.TRIGGER, safety.STIMULATE):
             raise Refusal(codec.ERROR_UNSUPPORTED, "only a stimulus can have a deadline")
@@ -202,6 +222,8 @@ class Service(service.Service):
             self._poll()
         self._require(self._limits, channel)
         assert self._stimulators and self._limits  # noqa: PT018
+        for train in command.trains:
+            self._require_rest(_rest_us(self._limits, train.first_us + train.second_us))
         try:
             self._stimulators.load(command.trains, self._limits)
         except ValueError as error:
@@ -245,18 +267,23 @@ class Service(service.Service):
             raise self.refusal(f"a width of {width_us} us is over the limit of {limits.width_us}")
         if now_us < self._trigger_free_us:
             raise self.refusal("a pulse so soon is over the limit of rate or duty; wait")
-        payload = codec.encode_trigger_event(width_us)
+        self._require_rest(_rest_us(limits, limits.width_us))
+        payload, rest_us = codec.encode_trigger_event(width_us), _rest_us(limits, width_us)
+        self._trigger_free_us = now_us + rest_us  # in case memory runs out after the pulse
         if not relay.board.pulse(width_us):
             raise self.refusal("the last pulse has not ended; wait for it")
         relay.moments.add(payload)
-        by_rate_us = -(-1000000000 // limits.rate_millihz)
-        by_duty_us = -(-1000000 * width_us // limits.duty_ppm)
-        self._trigger_free_us = relay.clock.now_us() + max(by_rate_us, by_duty_us)
+        self._trigger_free_us = relay.clock.now_us() + rest_us
 
     def _note(self, text: str) -> None:
         moments = self.relay.moments
         if not moments.is_full() or not self._owner:  # a disarming is always kept
             moments.add(_event(text))
+
+
+def _rest_us(limits: "safety.ArmStimulation | safety.ArmTrigger", driven_us: int) -> int:
+    """From the start of one pulse to the next."""
+    return max(-(-1000000000 // limits.rate_millihz), -(-1000000 * driven_us // limits.duty_ppm))
 
 
 def _event(text: str) -> bytes:

@@ -36,6 +36,7 @@ class LineCode(IntEnum):
     DDR = 0
     CLOCKED = 1
     PWM = 2
+    POLLED = 3
 
 
 class State(IntEnum):
@@ -218,7 +219,8 @@ _MESSAGES = (
             "steps" / PrefixedArray(Int8ul, SpiStep) * "run in order, up to a failed check",
         ),
         "Runs SPI transactions, in any state; `UNSAFE` where one could reach a "
-        "[stimulator](stimulation.md). Answered by `spi_reply`.",
+        "[stimulator](stimulation.md), and `WRONG_STATE` in a `POLLED` run unless the chip is "
+        "silent. Answered by `spi_reply`.",
     ),
     Message(
         0x11,
@@ -229,7 +231,7 @@ _MESSAGES = (
             "line_code" / Int8ul * "a `LineCode`",
             "bit_rate_hz" / Int32ul * "nominal bits a second on the data wire",
             "frame_bits" / Int16ul * "bits from one frame's start to the next, preamble included",
-            "preamble" / Int32ul * "the bits that open a `PWM` frame; otherwise 0",
+            "preamble" / Int32ul * "the bits that open a `PWM` or `POLLED` frame; otherwise 0",
             "preamble_bits" / Int8ul * "how many they are; 0 where a sync wire marks frames",
             "clock_out_hz" / Int32ul * "a clock that the board supplies to the chip; 0 for none",
             "block_frames" / Int16ul * "frames in a full data block",
@@ -401,11 +403,11 @@ _MESSAGES = (
             _REQUEST,
             _BOOT,
             "index" / Int16ul * "from 0, which starts a new plan",
-            "kind" / Int8ul * "of `block`, `set_capture`, `spi`, `start`; then 0xFD and 0xFE",
+            "kind" / Int8ul * "of `block`, the set-up's commands, `start`; then 0xFD and 0xFE",
             "content" / GreedyBytes * "a payload of the `setup` document, or that command's body",
         ),
         "Adds to the plan by which the board starts a run with no host. It is kept in flash, so "
-        "not while capturing. After `start` come 0xFD, the body of an `spi` whose second step "
+        "not while capturing. After `start` come 0xFD, the body of an `spi` whose second half "
         "fails once the chip has forgotten its settings, and 0xFE, each a payload of the model's "
         "document. Answered by `done`.",
         "card",
@@ -462,6 +464,22 @@ _MESSAGES = (
         Struct(_REPLY_TO, "content" / GreedyBytes * "shorter than asked only at the file's end"),
         "Bytes of a file.",
         "card",
+    ),
+    Message(
+        0x2C,
+        "set_polling",
+        Struct(
+            _REQUEST,
+            _BOOT,
+            "clock_hz" / Int32ul * "the highest SPI clock that the chip takes",
+            "mode" / Int8ul * "SPI mode; 0 is the only one",
+            "commands" / Blob * "16 bits each, high byte first; as many bits as a frame has",
+        ),
+        "Follows a `set_capture` of `POLLED`. A run sends these commands round and round, evenly "
+        "spaced, each under its own chip select. A round's answers are a frame if the first two "
+        "are the preamble; the first round is none. `UNSAFE`, as is `start`, while armed or "
+        "beside a stimulator. Answered by `done`.",
+        "polled",
     ),
     Message(
         0x30,

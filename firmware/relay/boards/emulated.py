@@ -17,7 +17,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from viper import ptr32
 
-    from ..hardware import Buffer, CardBus
+    from ..hardware import Buffer, CardBus, Poller
     from .emulated_radio import Radio
 
 CALL_FORMAT = "<BIII"
@@ -142,7 +142,7 @@ class Board:
     name = "emulated"
     serial = "emulated"
     reset_detail = ""
-    line_codes = 1 << codec.LINE_DDR | 1 << codec.LINE_CLOCKED | 1 << codec.LINE_PWM
+    line_codes = (2 << codec.LINE_POLLED) - 1  # all four
     max_bit_rate_hz = 4000000
 
     def __init__(self) -> None:
@@ -200,6 +200,11 @@ class Board:
         from .emulated_card import CardBus
 
         return CardBus(self._emulator)
+
+    def poller(self) -> "Poller":
+        from .emulated_polled import Poller
+
+        return Poller(self._emulator)
 
     def alive(self, state: int) -> None:
         if self._radio:

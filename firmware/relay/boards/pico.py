@@ -22,7 +22,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable
 
-    from ..hardware import Buffer, CardBus, Radio
+    from ..hardware import Buffer, CardBus, Poller, Radio
 
 _SYSTEM_HZ = const(125000000)
 _ENABLE_MACHINE = const(5)
@@ -68,7 +68,7 @@ class _Usb:
 
 
 class Board:
-    line_codes = 1 << codec.LINE_DDR | 1 << codec.LINE_CLOCKED | 1 << codec.LINE_PWM
+    line_codes = (2 << codec.LINE_POLLED) - 1  # all four
     max_bit_rate_hz = 4000000
     storage = "/"
 
@@ -81,8 +81,7 @@ class Board:
         self.ticks_us = time.ticks_us  # type: ignore[attr-defined]
         self.append_crc = thumb.append_crc
         self._pins = pins.resolve(name, _pin_overrides())
-        self._select = Pin(self._pins["cs"], Pin.OUT, value=1)
-        self._spi_format = (0, 0)
+        self.claim_spi()
         self._power_pin = Pin(self._pins["power"], Pin.OUT, value=0)
         self.powered = False
         self.has_battery = self._pins["battery"] != pins.NOT_WIRED
@@ -124,6 +123,15 @@ class Board:
             parts.pop()
         self.capture.ring = _joined(parts)
         return True
+
+    def claim_spi(self) -> None:
+        self._select = Pin(self._pins["cs"], Pin.OUT, value=1)
+        self._spi_format = (0, 0)  # so that the next transfer claims the other pins
+
+    def poller(self) -> "Poller":
+        from .pico_polled import Poller
+
+        return Poller(self, self._pins)
 
     def transfer(self, clock_hz: int, mode: int, send: bytes, wait_us: int) -> bytes:
         if (clock_hz, mode) != self._spi_format:

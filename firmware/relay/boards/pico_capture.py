@@ -20,6 +20,8 @@ from .thumb import gather_words
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from collections.abc import Callable
+
     from asm_pio import Program
 
     from ..hardware import Buffer
@@ -38,14 +40,16 @@ _MAX_DIVIDER = const(65535)
 
 
 class Capture:
+    load_polled: "Callable[[rp2.StateMachine, codec.SetCapture], Program]"  # set by the poller
+
     def __init__(self, ring: bytearray, pins: "dict[str, int]") -> None:
         self.ring = ring
         self._pins = pins
         for name in ("data", "clock", "sync"):
             Pin(pins[name], Pin.IN, Pin.PULL_DOWN)
-        self._channels = [rp2.DMA() for _ in range(5)]
-        self._word_registers = self._channels[0].registers
-        self._lap_registers = self._channels[1].registers
+        self.channels = [rp2.DMA() for _ in range(5)]
+        self._word_registers = self.channels[0].registers
+        self._lap_registers = self.channels[1].registers
         self._ring_address = array("I", [addressof(ring)])
         self._timer_reads = array("I", [_TIMER_READS])
         self._sink = bytearray(4)
@@ -74,10 +78,12 @@ class Capture:
 
     def start(self, setup: codec.SetCapture, ring_words: int) -> None:
         self._machine.active(False)
-        dma.halt(self._channels)
+        dma.halt(self.channels)
         self._unload()
         if setup.line_code == codec.LINE_PWM:
             self._load_pwm(setup)
+        elif setup.line_code == codec.LINE_POLLED:
+            self._program = self.load_polled(self._machine, setup)
         else:
             self._load_synced(setup)
         self._ring_words = ring_words
@@ -106,7 +112,7 @@ class Capture:
         self._machine.active(False)
 
     def close_ring(self) -> None:
-        dma.halt(self._channels)
+        dma.halt(self.channels)
 
     def close(self) -> None:
         self.stop()
@@ -159,7 +165,7 @@ class Capture:
         self._machine.exec(dma.PULL)
 
     def _start_ring(self) -> None:
-        words, laps, rewind = self._channels[:3]
+        words, laps, rewind = self.channels[:3]
         restart = addressof(self._word_registers) + 4 * dma.WRITE_ADDRESS_AND_TRIGGER
         control = rewind.pack_ctrl(inc_read=False, inc_write=False)
         rewind.config(read=self._ring_address, write=restart, count=1, ctrl=control)
@@ -175,7 +181,7 @@ class Capture:
         )
 
     def _start_timer_feed(self) -> None:
-        feed, renew = self._channels[3:]
+        feed, renew = self.channels[3:5]
         restart = addressof(feed.registers) + 4 * dma.COUNT_AND_TRIGGER
         control = renew.pack_ctrl(inc_read=False, inc_write=False, high_pri=True)
         renew.config(read=self._timer_reads, write=restart, count=1, ctrl=control)

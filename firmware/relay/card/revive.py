@@ -11,21 +11,22 @@ if TYPE_CHECKING:
 
 def revive(relay: "Relay", name: str) -> None:
     try:
-        if _run(relay, name, plan.CHECK) == 1:  # it knows its id, and nothing else
+        if _run(relay, name, plan.CHECK):  # it knows its id, and nothing else
             relay.moments.add(codec.encode_loss_event(codec.CAUSE_POWER, 0))
             _run(relay, name, codec.SPI)
-    except OSError:
-        pass  # the plan is gone, which is no fault of the card's
+    except (OSError, Refusal):
+        pass  # the plan is gone or malformed, which is no fault of the card's
 
 
-def _run(relay: "Relay", name: str, wanted: int) -> int:
-    """Carry out the SPI scripts of one kind of record. Returns the step that failed, or -1."""
+def _run(relay: "Relay", name: str, wanted: int) -> bool:
+    """Carry out the SPI scripts of one kind of record; True if one failed in its second half."""
     for kind, body in plan.records(relay.board, name):
         if kind == wanted:
             handler, command = relay.decode(codec.SPI, body)
             try:
                 handler(command, None)
             except Refusal as refusal:
-                return int(refusal.args[2]) if refusal.args[0] == codec.ERROR_READ_BACK else 0
+                differs = refusal.args[0] == codec.ERROR_READ_BACK
+                return bool(differs and 2 * refusal.args[2] >= len(command.steps))
             relay.pump()
-    return -1
+    return False
