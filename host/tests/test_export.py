@@ -109,6 +109,13 @@ def test_edf_holds_the_counts_at_the_chips_scale(run1, tmp_path, monkeypatch):
     assert "became 'Hippocampe gau#2'" in notes
 
 
+def test_a_burst_in_the_last_record_loses_no_annotation(run1, tmp_path, monkeypatch):
+    monkeypatch.setattr(_edf_header, "_RECORD_BYTES", 600)
+    export(run1.path, tmp_path / "a.edf", stop=800 / RATE_HZ)
+    found = read_edf(tmp_path / "a.edf")[3]
+    assert [at for at, _, text in found if text.startswith("input")] == list(range(700, 800))
+
+
 def test_mne_reads_a_range_of_some_channels_from_edf(run1, tmp_path, run_here):
     import mne
 

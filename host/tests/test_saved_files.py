@@ -252,6 +252,7 @@ FORMS = {
     "byte-order mark": lambda text: text.encode("utf-8-sig"),
     "UTF-16": lambda text: text.encode("utf-16"),
     "code page": lambda text: text.encode("cp1252"),
+    "accents apart": lambda text: unicodedata.normalize("NFD", text),
     "CRLF": lambda text: text.replace("\n", "\r\n"),
     "decimal commas": lambda text: text.replace(",", ";").replace(".", ","),
     "tabs": lambda text: text.replace(",", "\t"),
@@ -296,6 +297,7 @@ def test_annotations_and_maps_read_the_same_however_they_were_saved(folder, form
 def test_units_in_the_names_of_columns(folder):
     table = saved(folder / "a.csv", "Start time (ms),end_min\n1500,2\n")
     assert read_sidecar(table) == [(1.5, 118.5, None)]
+    assert read_sidecar(saved(table, "start,end\n[ms],min\n1500,2\n")) == [(1.5, 118.5, None)]
     text = "Ch,Name,X [mm],y_µm,Impedance (kΩ),Shank\n0,é1,0,\u221212.5,250,1\n7,B,1.5,40,1e3,2\n"
     assert channels_of(saved(folder / "map.csv", text)) == ELECTRODES
 
@@ -309,6 +311,7 @@ def test_units_in_the_names_of_columns(folder):
         (read_sidecar, "onset (samples),duration\n5,4\n", r"unit of 'onset \(samples\)'"),
         (read_sidecar, "onset,duration\n10:05:00,4\n", "line 2 has '10:05:00'"),
         (read_sidecar, "onset,duration\n,4\n", "line 2 has no start"),
+        (read_sidecar, "onset,duration\n#REF!,4\n", "line 2 has no start"),
         (read_sidecar, "onset,Onset,duration\n1,2,4\n", "two columns like"),
         (read_sidecar, 'onset,duration,label\n1,2,"a\n3,4,b\n', "quote is out of place"),
         (load_config, "channel,0,1\nlabel,A,B\n", "begin it with the line channel,label"),
@@ -353,6 +356,8 @@ def test_a_configuration_names_a_map_beside_it_and_keeps_its_rows(folder):
         load_config(config)
     saved(folder / "plan é.csv", MAP)
     assert load_config(config).stored()["electrodes"] == {"location": "CA1", "channels": ELECTRODES}
+    saved(config, '[boards.a.electrodes]\nchannels = "plan é.csv"')
+    assert load_config(config).of_board("a").electrodes.of(7).label == "B"
 
 
 @pytest.mark.parametrize(

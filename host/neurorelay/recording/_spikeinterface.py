@@ -45,7 +45,10 @@ class NeurorelayRecording(BaseRecording):
             events=[of_event(event)._asdict() for event in excerpt.events()],
             stimulation=onsets._asdict(),
         )
-        self._kwargs = {"folder_path": str(folder_path), "recording_id": recording_id}
+        self._kwargs: dict[str, Any] = {
+            "folder_path": str(folder_path),
+            "recording_id": recording_id,
+        }
         self._kwargs |= {"samples": samples, "electrodes": electrodes}
 
     def _place(self, sites: list[Electrode]) -> None:

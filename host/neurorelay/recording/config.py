@@ -58,6 +58,7 @@ _TOML_SLIPS = (
     (r"=\s*[-+]?\d+,\d", "write a decimal point, as in 1.5"),
     (r"[\u201c\u201d\u201e\u2018\u2019]", 'use straight quotes, as in "text"'),
     (r'"[^"]*\\', "put text with a backslash in single quotes"),
+    (r"[\u00a0\u202f]", "replace the no-break space with a plain one"),
     (r";\s*$|^\s*;", "remove the semicolon, and begin a comment with #"),
     (r"^\s*[^\s\[=][^=]*$", 'write key = "text", or begin a title or comment with #'),
 )
@@ -366,6 +367,9 @@ def _toml_remedy(text: str, error: str) -> str:
 
 def _with_map(table: dict[str, Any], path: Path) -> dict[str, Any]:
     """The map's rows take the place of its name, so that a recording keeps them."""
+    if isinstance(boards := table.get("boards"), dict):
+        own = {key: _with_map(each, path) for key, each in boards.items() if isinstance(each, dict)}
+        table = table | {"boards": boards | own}
     electrodes = table.get("electrodes")
     if not isinstance(electrodes, dict) or not isinstance(name := electrodes.get("channels"), str):
         return table

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping, Set
 from itertools import product
 from pathlib import Path
@@ -13,7 +14,7 @@ from neurorelay.signals._cells import MISSING, decided_mark, is_number, plain, t
 from neurorelay.signals._trace import note
 from neurorelay.signals.text import read_text
 
-_COMMENT = re.compile(r"\s*(#|%|//)")
+_COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)")  # but no spreadsheet's error
 _MOST_TITLE_LINES = 100
 
 
@@ -41,7 +42,7 @@ def read_records(
     path: Path, columns: Mapping[str, Column], suffices: Callable[[Set[str]], bool], example: str
 ) -> Table:
     """The header is the first line whose known columns suffice. `example` is such a line."""
-    lines = read_text(path).split("\n")
+    lines = unicodedata.normalize("NFC", read_text(path)).split("\n")
     # Spaces come last, since they would also split a title into words.
     for delimiters, (at, line) in product((",\t;|", " "), enumerate(lines[:_MOST_TITLE_LINES])):
         delimiter = max(delimiters, key=line.count)
@@ -89,7 +90,9 @@ def _rows(
     path: Path, lines: list[str], first: int, delimiter: str, width: int
 ) -> Iterator[tuple[int, list[str]]]:
     for number, text in enumerate(lines[first:], first + 1):
-        if re.match(r"#\w", text) and text.count(delimiter) == width - 1:  # a label such as #1?
+        if (
+            re.match(r"#\w+\b(?![!?/])", text) and text.count(delimiter) == width - 1
+        ):  # a label such as #1?
             note(f"{path}: line {number} begins with #, and is skipped as a comment")
     body = ["" if _COMMENT.match(line) else line for line in lines[first:]]
     body = [" ".join(line.split()) for line in body] if delimiter == " " else body
@@ -104,7 +107,7 @@ def _rows(
                     f"{path}: line {line} has {len(cells)} cells where the header has {width}; "
                     "use decimal points, and put text with a comma or space in quotes"
                 )
-            if any(cells):
+            if any(cell.strip("-") for cell in cells):  # not a ruled line
                 yield line, cells + [""] * (width - len(cells))
     except csv.Error:
         line = first + reader.line_num
@@ -119,6 +122,9 @@ def _table(
     delimiter: str,
 ) -> Table:
     places = _places(path, names, columns)
+    if rows and (units := _units_in(rows[0][1], places, columns)):
+        names = [f"{name} ({units[at]})" if at in units else name for at, name in enumerate(names)]
+        places, rows = _places(path, names, columns), rows[1:]
     numeric = [at for key, (at, _) in places.items() if columns[key].units is not None]
     mark = _mark(path, (plain(cells[at]) for _, cells in rows for at in numeric), delimiter)
     records = []
@@ -157,6 +163,16 @@ def _places(
             )
         places[key] = at, units.get(unit, 1.0)
     return places
+
+
+def _units_in(
+    cells: list[str], places: Mapping[str, tuple[int, float]], columns: Mapping[str, Column]
+) -> dict[int, str]:
+    """By column, if this is a row of units beneath the names."""
+    if any(is_number(plain(cell)) for cell in cells):
+        return {}
+    units = {at: cells[at].strip("()[]-") for key, (at, _) in places.items() if columns[key].units}
+    return {at: unit for at, unit in units.items() if unit.isalpha()}
 
 
 def _mark(path: Path, cells: Iterable[str], delimiter: str) -> str:
