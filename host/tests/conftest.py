@@ -360,3 +360,49 @@ def make_uf2(tmp_path):
         return tmp_path / name, bytes(flash)
 
     return make
+
+
+@pytest.fixture(scope="session")
+def write_erec64():
+    """Stores counts, (samples, channels), by the log writer; a folder that exists is continued.
+
+    `gaps` are spans to leave out, and `events` pairs of a sample and an event's payload.
+    """
+    from datetime import datetime
+
+    import numpy as np
+
+    from neurorelay.chips import chip_type
+    from neurorelay.recording import LogWriter, RunDescription
+    from neurorelay_protocol.messages import Cause, EventCode, Stream
+    from neurorelay_protocol.packets import Block, encode_block, encode_event
+
+    def write(folder, counts, first=0, gaps=(), events=(), config=None, block_frames=78):
+        chip = chip_type("erec64")({"channels": list(range(counts.shape[1]))})
+        bits = np.zeros((len(counts), 8 * chip.capture.frame_bytes), np.uint8)
+        for bit in range(10):
+            bits[:, np.add(chip.layout.first_bits, 2 * bit)] = (counts + 512) >> (9 - bit) & 1
+        frames, stop = np.packbits(bits, axis=1), first + len(counts)
+        writer = LogWriter.continuing(folder) if folder.exists() else LogWriter(folder)
+        key = zlib.crc32(os.fsencode(folder)), 1, 0
+        start = datetime.fromisoformat("2026-03-02T09:30:00+01:00")
+        run = RunDescription(*key, chip.name, chip.settings, start, "CET", {}, "", {}, config or {})
+        writer.describe(run)
+
+        def append(stream, at, count, payload):
+            writer.append(encode_block(Block(*key, stream, 0, at, at, count, at * 640, payload)))
+
+        edges = [first, *(edge for gap in gaps for edge in gap), stop]
+        for begin, end in zip(edges[::2], edges[1::2], strict=True):
+            for at in range(begin, end, block_frames):
+                part = frames[at - first : min(at + block_frames, end) - first]
+                append(Stream.DATA, at, len(part), part.tobytes())
+        loss = encode_event(EventCode.LOSS, cause=Cause.LINK, bound=0)
+        for begin, end in gaps:
+            append(Stream.HOST, begin, end - begin, loss)
+        for at, payload in events:
+            append(Stream.HOST, at, 0, payload)
+        writer.close(max(stop, edges[-2]), "duration")
+        return folder
+
+    return write

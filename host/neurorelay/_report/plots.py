@@ -166,7 +166,7 @@ class Plots:
         # No narrower than a pixel, and so no more of them than there are pixels.
         firsts, lasts = (gaps[gaps[:, 0] < gaps[:, 1]] / least).T
         spans = np.unique(np.column_stack([np.floor(firsts), np.ceil(lasts)]), axis=0) * least
-        marks = [(start, max(stop - start, 2 * least)) for start, stop in spans]
+        marks = [(start, max(stop - start, 3 * least)) for start, stop in spans]
         axes.broken_barh(marks, (1, 0.07 / height_in), facecolor=_RED, clip_on=False, **across)
 
     def _draw_clock(self, axes: "Axes") -> None:

@@ -61,7 +61,7 @@ class Signals:
             "spectrum: the signal was flat, or too broken up."
         )
         if grid.top_hz < grid.rate_hz / 2:
-            text += f" The chip's measurements reach about {grid.top_hz:.3g} Hz, so the plots do."
+            text += f" The chip's measurements reach about {grid.top_hz:.3g} Hz, where plots end."
         return [*parts, note(text)]
 
     def _band_power(self) -> list[Html]:

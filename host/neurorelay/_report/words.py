@@ -17,7 +17,8 @@ def length(seconds: float) -> str:
     if seconds < 100:
         return f"{seconds:.3g} s"
     minutes, rest = divmod(round(seconds), 60)
-    parts = (minutes // 1440, "d"), (minutes // 60 % 24, "h"), (minutes % 60, "min"), (rest, "s")
+    days, hours = divmod(minutes // 60, 24) if minutes >= 48 * 60 else (0, minutes // 60)
+    parts = (days, "d"), (hours, "h"), (minutes % 60, "min"), (rest, "s")
     return " ".join(f"{number} {unit}" for number, unit in parts if number)
 
 
