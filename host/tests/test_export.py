@@ -336,6 +336,10 @@ def test_a_spikeinterface_recording_is_lazy_and_can_be_saved(run1, fixtures, tmp
             (1000, 1500)
         ]
         assert each.get_annotation("events")[1]["sample"] == 700
+    pulsed = neurorelay.open(fixtures / "recording-pulses-v1")
+    copy = pulsed.to_spikeinterface().save(folder=tmp_path / "copy", progress_bar=False)
+    onsets = [event.sample for event in pulsed.events if event.kind == "stimulation"]
+    assert copy.get_annotation("stimulation")["samples"] == onsets
     recovered = neurorelay.open(fixtures / "recording-model-v1")
     uv = recovered.to_spikeinterface().get_traces(return_in_uV=True)
     np.testing.assert_array_equal(uv, np.nan_to_num(recovered.read()))

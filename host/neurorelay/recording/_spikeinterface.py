@@ -37,13 +37,13 @@ class NeurorelayRecording(BaseRecording):
         self.set_property("chip_channel", excerpt.channel_ids)
         self.set_property("recovered", excerpt.recovered)
         start, onsets = excerpt.start_time, excerpt.onsets()
-        self.annotate(
+        self.annotate(  # plain JSON values, which is all that SpikeInterface's `save` takes
             chip=excerpt.recording.chip,
             emulated=excerpt.recording.emulated,
             start_time=start and start.isoformat(),
             gaps=[asdict(gap) for gap in excerpt.gaps],
             events=[of_event(event)._asdict() for event in excerpt.events()],
-            stimulation=onsets._asdict(),
+            stimulation={name: each.tolist() for name, each in onsets._asdict().items()},
         )
         self._kwargs: dict[str, Any] = {
             "folder_path": str(folder_path),
