@@ -1,10 +1,9 @@
 """Documents of any length, cut into blocks and put together again."""
 
+import struct
 from collections.abc import Iterator
 from typing import NamedTuple
 from zlib import crc32
-
-from construct import ConstructError
 
 from neurorelay_protocol.messages import DocumentPart
 from neurorelay_protocol.packets import MAX_PAYLOAD_BYTES
@@ -15,6 +14,7 @@ MODEL_TOPIC = "model"
 CARD_MODEL_TOPIC = "model.z"
 """The same, compressed with zlib, since it has to pass through the board's flash."""
 _MAX_UNFINISHED = 16
+_NUMBERS = struct.Struct("<IHH")
 
 
 class Part(NamedTuple):
@@ -37,11 +37,13 @@ def split(topic: str, text: str) -> Iterator[bytes]:
 
 
 def parse_part(payload: bytes) -> Part | None:
+    """`DocumentPart.parse` without construct, which is too slow for a day's indexes."""
     try:
-        parsed = DocumentPart.parse(payload)
-    except (ConstructError, UnicodeError):
+        at = 1 + payload[0]
+        numbers = _NUMBERS.unpack_from(payload, at)
+        return Part._make((payload[1:at].decode(), *numbers, payload[at + _NUMBERS.size :]))
+    except (IndexError, struct.error, UnicodeError):
         return None
-    return Part._make(parsed[name] for name in Part._fields)
 
 
 class Assembler:

@@ -12,6 +12,9 @@ from .logfile import CARD_FOLDER, SUFFIX, LogFile, card_file_number, file_name, 
 
 FULL_SCAN_BYTES = 256 << 20
 """Up to this size a recording is scanned on opening. A larger one is opened by its indexes."""
+_FULL_SCAN_FILES = 4
+"""So is one of more files than this: it has small blocks, and as many as a far larger one."""
+_SMALL_BYTES = 8 << 20
 
 
 class Log:
@@ -22,7 +25,8 @@ class Log:
         self.all_files = [LogFile(found) for found in self._list()]
         """Those of other recordings included."""
         size = sum(file.size_now() for file in self.all_files)
-        self._trust_indexes = not check and size > FULL_SCAN_BYTES
+        has_many_blocks = len(self.all_files) > _FULL_SCAN_FILES and size > _SMALL_BYTES
+        self._trust_indexes = not check and (size > FULL_SCAN_BYTES or has_many_blocks)
         for file in self.all_files:
             file.update(self._trust_indexes)
         self.recording = self._choose_recording()
