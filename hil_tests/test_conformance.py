@@ -7,7 +7,7 @@ from neurorelay.rig import conformance
 from neurorelay.rig.conformance import *  # noqa: F403
 
 # test_rp2040.py and these chips' own files prove them exact on the RP2040 already.
-ELSEWHERE = {"pattern", "erec64", "cs16", "cht16", "bbci64", "pwl64"}
+ELSEWHERE = {"pattern", "erec64", "cs16", "cht16", "bbci64", "pwl64", "rhd2132", "rhd2216"}
 
 
 @pytest.mark.slow

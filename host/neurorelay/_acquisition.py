@@ -275,8 +275,7 @@ class Acquisition:
             return
         if not status.frames:
             raise BoardError(
-                f"{chip.name} answers on SPI but sends no frames; "
-                "check its clock, data and sync wires"
+                f"{chip.name} answers on SPI but sends no frames; check its {self._wires}"
             )
         if status.lost_slip + status.lost_silent >= status.frames:
             raise self._no_whole_frame()
@@ -284,8 +283,13 @@ class Acquisition:
     def _no_whole_frame(self) -> BoardError:
         return BoardError(
             f"no whole frame came from {self._connection.chip.name}; "
-            "check its clock, data and sync wires, and the link"
+            f"check its {self._wires}, and the link"
         )
+
+    @property
+    def _wires(self) -> str:
+        is_polled = self._connection.chip.capture.commands
+        return "SPI wires, which must be short" if is_polled else "clock, data and sync wires"
 
     def _keep_in_touch(self) -> None:
         session = self._connection.session

@@ -1,5 +1,6 @@
-"""`Board.calibrate`: lends a chip's own procedure the board's stream."""
+"""`Board.calibrate` and `Board.impedance`: each lends a chip's own procedure the board's stream."""
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
@@ -10,6 +11,8 @@ from numpy.typing import NDArray
 from ._errors import SettingError
 from ._units import Duration, seconds
 from .chips._calibration import Calibration, Goal
+from .chips._impedance import Impedances
+from .chips.base import Chip
 
 if TYPE_CHECKING:
     from ._board import Board
@@ -27,11 +30,7 @@ def calibrate(
     connection, chip = board._connection, board._connection.chip
 
     def measure(settings: Mapping[str, object], duration_s: float) -> NDArray[np.float32]:
-        connection.chip = tried = chip.changed(settings)  # a stream sets the chip up itself
-        uv = np.full((round(duration_s * tried.rate_hz), len(tried.channels)), np.nan, np.float32)
-        for chunk in board.stream(duration_s):
-            uv[chunk.start : chunk.start + len(chunk.samples_uv)] = chunk.samples_uv
-        return uv
+        return _sample(board, chip.changed(settings), duration_s)
 
     connection.raw_registers.clear()
     try:
@@ -40,3 +39,24 @@ def calibrate(
         connection.chip = chip
     board.configure(**found.settings)
     return found
+
+
+def impedance(board: "Board", negative: bool) -> Impedances:
+    board._require_idle()
+    connection, chip = board._connection, board._connection.chip
+    raw, connection.raw_registers = connection.raw_registers, {}
+    try:
+        return chip.impedance(functools.partial(_sample, board), negative)
+    finally:
+        was_tested = connection.chip is not chip
+        connection.chip, connection.raw_registers = chip, raw
+        if was_tested:
+            connection.set_up()  # which takes the test current off the electrode
+
+
+def _sample(board: "Board", tried: Chip, duration_s: float) -> NDArray[np.float32]:
+    board._connection.chip = tried  # a stream sets the chip up itself
+    uv = np.full((round(duration_s * tried.rate_hz), len(tried.channels)), np.nan, np.float32)
+    for chunk in board.stream(duration_s):
+        uv[chunk.start : chunk.start + len(chunk.samples_uv)] = chunk.samples_uv
+    return uv

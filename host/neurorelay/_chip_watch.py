@@ -36,7 +36,8 @@ class ChipWatch:
         except (LinkError, BoardTimeoutError, RebootError):
             raise
         except BoardError:
-            self.suspicious = True  # its power is off, or has gone again
+            # Its power is off, or has gone again. A polled chip's SPI is refused once it is well.
+            self.suspicious = not connection.chip.capture.commands
         return note
 
     def _note(self, run: Run) -> Received:

@@ -133,7 +133,8 @@ class Connection:
         self.identify_chip()
         self._check_board_can_capture()
         self.halt()
-        self.session.act("set_capture", **self._capture_fields())
+        for name, fields in self._capture_commands():
+            self.session.act(name, **fields)
         self.load_chip()
 
     def load_chip(self) -> None:
@@ -146,27 +147,41 @@ class Connection:
 
     def set_up_commands(self) -> list[tuple[str, dict[str, Any]]]:
         """What `set_up` sends, for a board that is to do it by itself."""
-        spi = [("spi", self._spi_fields(self._encoded(each))) for each in _batches(self._script())]
-        return [("set_capture", self._capture_fields()), *spi]
+        batches = self._batches(self._script())
+        spi = [("spi", self._spi_fields(self._encoded(each))) for each in batches]
+        return [*self._capture_commands(), *spi]
 
     def check_command(self) -> dict[str, Any]:
-        """`chip_has_forgotten` as an `spi` command, whose second step then fails."""
-        return self._spi_fields(self._encoded(self._check()))
+        """`chip_has_forgotten` as an `spi` command, whose second half then fails."""
+        halves = [self._encoded([step]) for step in self._check()]
+        size = max(map(len, halves))
+        padded = ([_step(half[0]["send"])] * (size - len(half)) + half for half in halves)
+        return self._spi_fields([step for half in padded for step in half])
 
     def _script(self) -> list[SpiStep]:
         """The last register starts the chip, once the others have proved to outlast the tables."""
         *others, last = self.chip.register_values().items()
+        ending = [last, *self.raw_registers.items()]
+        if self.chip.capture.commands:  # once a polled chip has started, SPI is no longer free
+            ending.sort(key=lambda item: item[0] == last[0])
         return [
             *_verified(others),
             *self.chip.table_steps(),
             *(SpiStep(name, value, read=True) for name, value in others),
-            *_verified([last, *self.raw_registers.items()]),
+            *_verified(ending),
         ]
 
     def _check(self) -> list[SpiStep]:
         *_, (last, value) = self.chip.register_values().items()
         started = SpiStep(last, self.raw_registers.get(last, value), read=True)
         return [SpiStep("id", self.chip.identity, read=True), started]
+
+    def _capture_commands(self) -> list[tuple[str, dict[str, Any]]]:
+        chip, commands = self.chip, [("set_capture", self._capture_fields())]
+        if words := b"".join(word.to_bytes(2) for word in chip.capture.commands):
+            fields = {"clock_hz": chip.poll_clock_hz, "mode": chip.spi_mode, "commands": words}
+            commands.append(("set_polling", fields))
+        return commands
 
     def _capture_fields(self) -> dict[str, Any]:
         capture = self.chip.capture
@@ -221,12 +236,13 @@ class Connection:
         raise BoardTimeoutError("the board does not stop capturing; reset it")
 
     def read_register(self, name: str) -> int:
-        return self.chip.spi_value(self._spi([_step(self.chip.spi_read(name))]))
+        return self.read_registers([name])[0]
 
     def read_registers(self, names: Iterable[str]) -> list[int]:
-        sent = [self.chip.spi_read(name) for name in names]
-        received = io.BytesIO(self._spi([_step(each) for each in sent]))
-        return [self.chip.spi_value(received.read(len(each))) for each in sent]
+        reads = [self.chip.spi_transfers(SpiStep(name, 0, read=True)) for name in names]
+        sent = [[each.send for each in transfers] for transfers in reads]
+        received = io.BytesIO(self._spi([_step(send) for each in sent for send in each]))
+        return [self.chip.spi_value(received.read(sum(map(len, each)))) for each in sent]
 
     def write_registers(self, values: Mapping[str, int]) -> None:
         """The board reads each back, and stops at the first that differs."""
@@ -234,14 +250,17 @@ class Connection:
 
     def _carry_out(self, script: list[SpiStep]) -> None:
         chip = self.chip
-        for batch in _batches(script):
+        for batch in self._batches(script):
+            owners = [step for step in batch for _ in chip.spi_transfers(step)]
             try:
                 self._spi(self._encoded(batch))
             except Refusal as refusal:
-                if refusal.reply.code != ErrorCode.READ_BACK or refusal.reply.step >= len(batch):
+                if refusal.reply.code != ErrorCode.READ_BACK or refusal.reply.step >= len(owners):
                     raise
-                name, value, _ = batch[refusal.reply.step]
-                found = chip.spi_value(refusal.reply.received)
+                name, value, _ = step = owners[refusal.reply.step]
+                is_whole = len(chip.spi_transfers(step)) == 1
+                received = refusal.reply.received
+                found = chip.spi_value(received) if is_whole else self.read_register(name)
                 raise BoardError(
                     f"{chip.name}'s register {name} reads 0x{found:08X} after 0x{value:08X} "
                     "was written; check the SPI wiring and the chip's power"
@@ -257,13 +276,21 @@ class Connection:
         return {"clock_hz": self.chip.spi_clock_hz, "mode": self.chip.spi_mode, "steps": steps}
 
     def _encoded(self, steps: list[SpiStep]) -> list[Transfer]:
-        chip = self.chip
-        return [
-            _step(chip.spi_read(name), *chip.spi_answer(value))
-            if read
-            else _step(chip.spi_write(name, value))
-            for name, value, read in steps
-        ]
+        return [_step(*each) for step in steps for each in self.chip.spi_transfers(step)]
+
+    def _batches(self, steps: list[SpiStep]) -> Iterator[list[SpiStep]]:
+        """An access is never cut in two: a polled chip may be sent its list between commands."""
+        batch: list[SpiStep] = []
+        size = 0
+        for step in steps:
+            more = len(self.chip.spi_transfers(step))
+            if batch and size + more > _STEPS_A_COMMAND:
+                yield batch
+                batch, size = [], 0
+            batch.append(step)
+            size += more
+        if batch:
+            yield batch
 
     def _check_board_can_capture(self) -> None:
         hello, capture = self.session.hello, self.chip.capture
@@ -281,10 +308,6 @@ class Connection:
 
 def _verified(values: Iterable[tuple[str, int]]) -> list[SpiStep]:
     return [SpiStep(name, value, read) for name, value in values for read in (False, True)]
-
-
-def _batches(steps: list[SpiStep]) -> Iterator[list[SpiStep]]:
-    return (steps[at : at + _STEPS_A_COMMAND] for at in range(0, len(steps), _STEPS_A_COMMAND))
 
 
 def _step(send: bytes, expect: bytes = b"", mask: bytes = b"") -> Transfer:

@@ -19,6 +19,7 @@ from ..chips import chip_type
 from ..chips.base import Capture, Chip
 from ..chips.trained import Trained
 from ..recording import LogWriter, Recording, RunDescription, check_new
+from . import polled
 from .bits import Receiver, require_sample_rate
 from .capture import CaptureFile, Levels, open_capture
 from .frames import Frame, Framer, Loss
@@ -29,6 +30,8 @@ _CHECK = "check --chip, --set and --wire"
 
 
 def stream_wires(stream: Capture) -> tuple[str, ...]:
+    if stream.line_code == LineCode.POLLED:
+        return polled.WIRES
     return ("data",) if stream.line_code == LineCode.PWM else ("data", "clock", "sync")
 
 
@@ -48,21 +51,30 @@ def decode(
     check_new(out)
     capture = open_capture(path, sample_rate_hz)
     found = capture.find(names or {})
-    set_up = NO_SET_UP
-    if all(wire in found for wire in SPI_WIRES):
-        set_up = longest_set_up(capture, found, kind(None, trained))
-    chip = chip_as_set_up(kind, settings or {}, trained, set_up)
-    wires = _stream_channels(capture, found, chip.capture)
-    if capture.sample_rate_hz:
-        require_sample_rate(capture.sample_rate_hz, chip.capture)
-    pieces = _within(capture.changes(wires), set_up)
-    receiver = Receiver(pieces, chip.capture, bool(capture.sample_rate_hz))
-    framer = Framer(chip.capture, receiver.bit_s)
+    set_up, framer, default = NO_SET_UP, None, kind(None, trained)
+    if default.capture.line_code == LineCode.POLLED:
+        wires = _stream_channels(capture, found, default.capture)
+        words = polled.read_words(capture, wires)
+        chip, words, is_shown = polled.chip_as_polled(kind, settings or {}, trained, words)
+        set_up = set_up._replace(registers=chip.register_values() if is_shown else {})
+        items = polled.frames(words, chip.capture)
+    else:
+        if all(wire in found for wire in SPI_WIRES):
+            set_up = longest_set_up(capture, found, default)
+        chip = chip_as_set_up(kind, settings or {}, trained, set_up)
+        wires = _stream_channels(capture, found, chip.capture)
+        if capture.sample_rate_hz:
+            require_sample_rate(capture.sample_rate_hz, chip.capture)
+        pieces = _within(capture.changes(wires), set_up)
+        receiver = Receiver(pieces, chip.capture, bool(capture.sample_rate_hz))
+        framer = Framer(chip.capture, receiver.bit_s)
+        items = framer.frames(receiver)
     description = _description(capture, wires, chip, set_up, dict(config or {}))
     draft = out.absolute().with_name(f".{out.absolute().name[:100]}.{secrets.token_hex(4)}.part")
     try:
-        _store(draft, description, chip, framer.frames(receiver))
-        _judge(draft, framer, chip.capture)
+        _store(draft, description, chip, items)
+        if framer:
+            _judge(draft, framer, chip.capture)
         if out.is_dir():
             out.rmdir()
         draft.rename(out)

@@ -1,6 +1,7 @@
 """An emulated chip's pins as a VCD file: its set-up over SPI, and then its stream."""
 
 import json
+import math
 import os
 import secrets
 import warnings
@@ -8,16 +9,18 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._errors import NeurorelayWarning, SettingError
-from ..chips.base import Chip
+from ..chips.base import Capture, Chip, SpiStep
 from ..chips.model import ChipModel, Conditions
 from ..emulator.faults import Fault, Schedule, parse_fault
 from ..emulator.options import Options
 from ..emulator.rp2040.waveform import Waveform
 from ..emulator.rp2040.wiring import Wiring
-from ..emulator.wires import Wires
+from ..emulator.wires import Burst, Wires
 from ..signals import Source, load_signal, playback, synthetic
+from . import polled
 from .capture import BIT, Levels
 from .decode import stream_wires
 from .vcd import VcdWriter
@@ -45,14 +48,18 @@ def export(path: Path, chip: Chip, duration_s: float, options: Options) -> int:
     draft = path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.part")
     try:
         with draft.open("x", encoding="ascii", newline="\n") as file:
-            wires = (*stream_wires(chip.capture), "cs", "sck", "mosi", "miso")
+            wires = tuple(dict.fromkeys((*stream_wires(chip.capture), *polled.WIRES)))
             writer, now_s = VcdWriter(file, chip.name, wires, json.dumps(chip.settings)), 0.0
             for sent in _script(chip):
                 rows = _transfer(chip, sent, model.transfer(sent), now_s)
                 writer.write(rows)
                 now_s = rows.times_s[-1]
             stop_s = now_s + frames / chip.capture.frame_rate_hz
-            for rows in _stream(model, chip.capture.bit_rate_hz, now_s, stop_s, faults):
+            if model.polled:
+                stream = _polling(model, chip.capture, now_s, frames, faults)
+            else:
+                stream = _stream(model, chip.capture.bit_rate_hz, now_s, stop_s, faults)
+            for rows in stream:
                 writer.write(rows)
             writer.end(stop_s)
         draft.rename(path)
@@ -82,12 +89,10 @@ def _conditions(options: Options) -> Conditions:
 def _script(chip: Chip) -> Iterator[bytes]:
     """As a board sets a chip up, but the write that starts it is the last transfer."""
     *others, last = chip.register_values().items()
-    yield chip.spi_read("id")
-    for name, value in others:
-        yield from (chip.spi_write(name, value), chip.spi_read(name))
-    for name, value, read in chip.table_steps():
-        yield chip.spi_read(name) if read else chip.spi_write(name, value)
-    yield chip.spi_write(*last)
+    steps = [SpiStep("id", chip.identity, read=True)]
+    steps += [SpiStep(name, value, read) for name, value in others for read in (False, True)]
+    for step in [*steps, *chip.table_steps(), SpiStep(*last)]:
+        yield from (transfer.send for transfer in chip.spi_transfers(step))
 
 
 def _transfer(chip: Chip, sent: bytes, received: bytes, start_s: float) -> Levels:
@@ -104,14 +109,45 @@ def _transfer(chip: Chip, sent: bytes, received: bytes, start_s: float) -> Level
 def _stream(
     model: ChipModel, bit_rate_hz: int, now_s: float, stop_s: float, faults: list[Fault]
 ) -> Iterator[Levels]:
-    wires, waveform, schedule = Wires(model, now_s), Waveform(_Probes()), Schedule(faults, now_s)
-    resting = BIT["cs"] | BIT["sck"] * (model.spi_mode >> 1)
+    waveform, resting = Waveform(_Probes()), BIT["cs"] | BIT["sck"] * (model.spi_mode >> 1)
+    for bursts, until_s in _bursts(model, bit_rate_hz, now_s, stop_s, faults):
+        for burst in bursts:
+            waveform.draw(burst)
+        times_s, levels = waveform.take(until_s)
+        yield Levels(times_s, (levels | resting).astype(np.uint8))
+
+
+def _polling(
+    model: ChipModel, stream: Capture, now_s: float, frames: int, faults: list[Fault]
+) -> Iterator[Levels]:
+    """A round that fills the pipeline, the frames, and the preamble that vouches for the last."""
+    assert model.polled
+    size, bit_s = stream.frame_bits, 1 / stream.bit_rate_hz
+    origin_s, total = now_s + size * bit_s, frames * size + stream.preamble_bits
+    opening = b"".join(model.transfer(command.to_bytes(2)) for command in stream.commands)
+    yield polled.draw(stream, origin_s, -size // 16, np.unpackbits(np.frombuffer(opening, "u1")))
+    model.polled.poll(stream)
+    done, stop_s = 0, origin_s + total * bit_s
+    bits: NDArray[np.uint8] = np.zeros(0, np.uint8)
+    for bursts, until_s in _bursts(model, stream.bit_rate_hz, origin_s, stop_s, faults):
+        reached = min(total, math.ceil((until_s - origin_s) / bit_s - 1e-6))
+        bits = np.pad(bits, (0, reached + 1 - done - len(bits)))  # a silent wire reads 0
+        for burst in bursts:
+            at = round((burst.start_s - origin_s) / bit_s) - done
+            bits[at : at + len(burst.data)] = burst.data
+        ready = (reached - done) // 16 * 16
+        yield polled.draw(stream, origin_s, done // 16, bits[:ready])
+        bits, done = bits[ready:], done + ready
+
+
+def _bursts(
+    model: ChipModel, bit_rate_hz: int, now_s: float, stop_s: float, faults: list[Fault]
+) -> Iterator[tuple[list[Burst], float]]:
+    """What is on the wires, a stretch at a time, and when that stretch ends."""
+    wires, schedule = Wires(model, now_s), Schedule(faults, now_s)
     while now_s < stop_s:
         now_s = min(stop_s, now_s + _BITS_AT_ONCE / bit_rate_hz, schedule.next_s)
-        for burst in wires.take(now_s):
-            waveform.draw(burst)
-        times_s, levels = waveform.take(now_s)
-        yield Levels(times_s, (levels | resting).astype(np.uint8))
+        yield list(wires.take(now_s)), now_s
         if schedule.next_s <= now_s:
             at_s, fault = schedule.pop()
             if fault.kind == "silent":

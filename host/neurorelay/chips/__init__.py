@@ -9,7 +9,8 @@ from .settings import suggest
 
 
 def chip_names() -> list[str]:
-    return sorted(module.name for module in pkgutil.iter_modules(__path__) if module.ispkg)
+    folders = (module.name for module in pkgutil.iter_modules(__path__) if module.ispkg)
+    return sorted(name for name in folders if not name.startswith("_"))  # what a family shares
 
 
 def chip_type(name: str) -> type[Chip]:

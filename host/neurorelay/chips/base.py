@@ -16,8 +16,9 @@ from .specification import Specification
 from .trained import WAVEFORM, Trained
 
 if TYPE_CHECKING:
-    from ._pulses import PulseFlags
     from ._calibration import Calibration, Goal, Measure
+    from ._impedance import Impedances
+    from ._pulses import PulseFlags
     from ._spikes import Spikes
     from .model import ChipModel, Conditions
 
@@ -32,6 +33,8 @@ class Capture:
     preamble: int = 0
     preamble_bits: int = 0
     clock_out_hz: int = 0
+    commands: tuple[int, ...] = ()
+    """For a polled chip: the 16-bit words whose answers are a frame."""
 
     @property
     def frame_rate_hz(self) -> float:
@@ -78,6 +81,18 @@ class SpiStep(NamedTuple):
     read: bool = False
 
 
+class SpiTransfer(NamedTuple):
+    """What is sent under one chip select; and, for a check, the answer and its valid bits."""
+
+    send: bytes
+    expect: bytes = b""
+    mask: bytes = b""
+
+
+Sample = Callable[["Chip", float], NDArray[np.float32]]
+"""Streams from that driver for so many seconds: microvolts, with NaN in gaps."""
+
+
 class RegisterPort(NamedTuple):
     """A connected chip, for the parts of its driver that talk to it while it runs."""
 
@@ -100,6 +115,8 @@ class Chip(ABC):
     """What the register `id` holds."""
     spi_clock_hz: ClassVar[int] = 1_000_000
     spi_mode: ClassVar[int] = 0
+    poll_clock_hz: ClassVar[int] = 0
+    """The highest SPI clock at which a polled chip may be sent `Capture.commands`."""
     counter_bits: ClassVar[int] = 0
     """The width of the counter that `check_frames` reads; 0 where frames carry none."""
     drops_bad_frames: ClassVar[bool] = False
@@ -311,6 +328,14 @@ class Chip(ABC):
         """Find the settings that bring each channel nearest to the goal."""
         raise SettingError(f"{self.name} has no tones to calibrate with; record with it as it is")
 
+    def impedance(self, sample: Sample, negative: bool) -> "Impedances":
+        """Test the electrode of each channel; with `negative`, that on its other input."""
+        raise SettingError(f"{self.name} has no circuit to test its electrodes; use a meter")
+
+    def settings_seen(self, set_up: Sequence[int], rounds_per_s: float) -> dict[str, object]:
+        """For a polled chip: the settings that these commands, and then that rate, show."""
+        return {}
+
     @property
     def layout(self) -> Layout | None:
         """What `decode` does, as a table for the board's preview. None where no table can say."""
@@ -345,6 +370,12 @@ class Chip(ABC):
     @abstractmethod
     def emulator(cls, conditions: "Conditions") -> "ChipModel":
         """An emulator of this chip, fresh from power-on."""
+
+    def spi_transfers(self, step: SpiStep) -> list[SpiTransfer]:
+        """All that one access takes. `spi_value` is given a read's answers, joined."""
+        if step.read:
+            return [SpiTransfer(self.spi_read(step.register), *self.spi_answer(step.value))]
+        return [SpiTransfer(self.spi_write(step.register, step.value))]
 
     # The register port: a byte of write flag and address, then 32 bits, high byte first.
 

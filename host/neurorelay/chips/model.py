@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ._flaws import Bench
+from ._polled import PolledPort
 from .base import Capture, Register
 
 if TYPE_CHECKING:
@@ -64,6 +65,7 @@ class ChipModel(ABC):
     spi_mode = 0
     has_front_end = True
     stimulators: StimulatorBank | None = None
+    polled: PolledPort | None = None
 
     def __init__(self, registers: Mapping[str, Register]) -> None:
         self._registers = registers

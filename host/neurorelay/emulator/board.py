@@ -22,6 +22,7 @@ from .card import slot
 from .child import Child
 from .clock import BoardTimer
 from .interpreter import find_interpreter
+from .polled import PolledUnit
 from .radio.calls import RADIO, RadioCalls
 from .wires import Burst
 from .world import PowerCut, World
@@ -31,7 +32,8 @@ _ANSWER = struct.Struct("<II")
 _START = struct.Struct("<BIHIB")
 _EDGE = struct.Struct("<IBI")
 _LONG_REST_US = 100_000
-_ENABLE = 63
+_LONG_CARD_REST_US = 50_000  # a board that logs rests no longer
+_POLL, _ENABLE = 62, 63
 _TICKS_PERIOD = 1 << 30
 _EDGES_KEPT = 128
 _EDGE_COUNT_PERIOD = 1 << 24
@@ -70,9 +72,14 @@ class EmulatedBoard:
         """The firmware's process ends with `run`."""
         self._flash.cleanup()
 
+    def _command(self) -> list[str]:
+        return [*self._interpreter.command, str(self._main), self._flash.name]
+
+    def _new_peripherals(self) -> "_Peripherals":
+        return _Peripherals(self._world)
+
     def _run_firmware(self, should_stop: Callable[[], bool]) -> None:
-        firmware = Child([*self._interpreter.command, str(self._main), self._flash.name])
-        peripherals = _Peripherals(self._world)
+        firmware, peripherals = Child(self._command()), self._new_peripherals()
         try:
             while not should_stop():
                 call = firmware.output.read(_CALL.size)
@@ -104,6 +111,8 @@ class _Peripherals:
         self._edge_count = 0
         self._radio = RadioCalls(world).answer
         world.on_inputs = self._keep_edge
+        if world.chip.polled:
+            world.chip.polled.poll(None)
         self.operations: list[Callable[[int, int, bytes], Answer]] = [
             self._boot, self._idle, self._read, self._write,
             self._transfer, self._start, self._fetch, self._stop,
@@ -111,11 +120,11 @@ class _Peripherals:
         ]  # fmt: skip
 
     def knows(self, operation: int) -> bool:
-        return operation in (RADIO, _ENABLE) or operation < len(self.operations)
+        return operation in (RADIO, _POLL, _ENABLE) or operation < len(self.operations)
 
     def answer(self, operation: int, a: int, b: int, data: bytes) -> bytes:
         self._now_s = self._world.clock.now_s
-        act = {RADIO: self._radio, _ENABLE: self._enable}.get(operation)
+        act = {RADIO: self._radio, _POLL: self._poll, _ENABLE: self._enable}.get(operation)
         act = act or self.operations[operation]
         value, payload = act(a, b, data)
         return _ANSWER.pack(int(self._timer.ticks(self._now_s)), value) + payload
@@ -128,8 +137,9 @@ class _Peripherals:
         return ResetCause.POWER, b""
 
     def _idle(self, duration_us: int, _b: int, _data: bytes) -> Answer:
-        doze_s = self._world.rig.doze_s if duration_us >= _LONG_REST_US else 0.0
         world = self._world
+        long_us = _LONG_CARD_REST_US if world.card and world.card.writes else _LONG_REST_US
+        doze_s = world.rig.doze_s if duration_us >= long_us else 0.0
         world.wait(max(duration_us * 1e-6, doze_s))
         self._now_s = world.clock.now_s
         # In real time a fetch follows, and running the chip twice would double its cost.
@@ -154,7 +164,8 @@ class _Peripherals:
     def _start(self, ring_words: int, _b: int, data: bytes) -> Answer:
         self._catch_up()
         line_code, *shape = _START.unpack(data)
-        unit = CaptureUnit(Capture(LineCode(line_code), *shape), self._timer)
+        kind = PolledUnit if line_code == LineCode.POLLED else CaptureUnit
+        unit = kind(Capture(LineCode(line_code), *shape), self._timer)
         self._ring_bytes = 4 * ring_words
         self._captured.clear()
         self._fresh_words = 0
@@ -166,7 +177,19 @@ class _Peripherals:
             del self._captured[: -self._ring_bytes]
 
         self._world.probe = probe
-        self._world.begin_recording(self._now_s)
+        if line_code != LineCode.POLLED:
+            self._world.begin_recording(self._now_s)
+        return 0, b""
+
+    def _poll(self, bit_rate_hz: int, preamble: int, words: bytes) -> Answer:
+        """No words end it."""
+        self._catch_up()
+        world, commands = self._world, struct.unpack(f">{len(words) // 2}H", words)
+        capture = Capture(LineCode.POLLED, bit_rate_hz, 8 * len(words), preamble, 32, 0, commands)
+        if world.chip.polled:
+            world.chip.polled.poll(capture if words else None)
+        if words and world.probe:
+            world.begin_recording(self._now_s)
         return 0, b""
 
     def _fetch(self, _a: int, _b: int, _data: bytes) -> Answer:

@@ -71,6 +71,12 @@ class Wires:
         """The board misses (negative) or imagines that many of the next clock cycles."""
         self._slip_cycles += cycles
 
+    def disturb_transfer(self, at_s: float, answer: int) -> tuple[int, int]:
+        """For a board that polls pin by pin: its next transfer's extra cycles, and the answer."""
+        cycles, wrong = self._slip_cycles, min(self._noisy_bits, 16)
+        self._slip_cycles, self._noisy_bits = 0, self._noisy_bits - wrong
+        return cycles, 0 if at_s < self._silent_until_s else answer ^ (0xFFFF0000 >> wrong & 0xFFFF)
+
     def invert(self, bits: int) -> None:
         """That many of the next bits arrive wrong, each at its right time."""
         self._noisy_bits += bits
@@ -90,6 +96,7 @@ class Wires:
             output = None
         if output is None:
             self._made_until_s = max(self._made_until_s, until_s)
+            self._was_cut |= self._ahead.line_code == LineCode.POLLED  # time goes on unpolled
         elif self._was_cut:
             frame_s = 1 / (output.frame_rate_hz * self._pace)
             self._frame = math.ceil((self._made_until_s - self._origin_s) / frame_s)
@@ -103,7 +110,7 @@ class Wires:
             self._chip.stimulators.place_frames(self._made_until_s, self._made_until_s + span_s)
         data = self._chip.frames(self._frame, count)
         sync = np.zeros_like(data)
-        if not output.preamble_bits:
+        if output.line_code != LineCode.PWM:
             sync[:, : 2 if output.line_code == LineCode.DDR else 1] = 1
         bit_s = 1 / (output.bit_rate_hz * self._pace)
         self._ahead = Burst(output.line_code, self._made_until_s, bit_s, data.ravel(), sync.ravel())
@@ -117,6 +124,10 @@ class Wires:
         return math.isclose(self.supplied_clock_hz, needed_hz, rel_tol=_CLOCK_TOLERANCE)
 
     def _disturb(self, burst: Burst) -> list[Burst]:
+        if self._slip_cycles and burst.line_code == LineCode.POLLED and (out := self._chip.output):
+            # The chip rejects that command, and answers nothing up to the next preamble.
+            self._slip_cycles = 0
+            self.silence(burst.start_s + out.frame_bits * burst.bit_s)
         burst = burst.part(burst.bits_before(self._silent_until_s))
         if wrong := min(self._noisy_bits, len(burst.data)):
             self._noisy_bits -= wrong

@@ -65,6 +65,8 @@ class World:
         """Set by a board whose clock output can be measured."""
         self.observations = Observations(options.rig.observations)
         self.outputs = Outputs(self.chip.stimulators, self.observations)
+        if self.chip.polled:
+            self.chip.polled.on_rejection = self._note_rejection
         self.radio: Radio | None = None
         if options.radio:
             from .radio import new_radio
@@ -214,6 +216,12 @@ class World:
         self.observations.close()
         if self.card:
             self.card.image.close()
+
+    def _note_rejection(self, reason: str) -> None:
+        self.observations.add("rejected", self.clock.now_s, reason=reason)
+
+    def disturb_transfer(self, at_s: float, answer: int) -> tuple[int, int]:
+        return self._wires.disturb_transfer(at_s, answer) if self._wires else (0, answer)
 
     def _cut_power(self, duration_s: float) -> None:
         self._schedule.add(self.clock.now_s, Fault("reset", 0.0, duration_s))

@@ -250,6 +250,8 @@ def _model_frames(board: Board, tones: _Tones, count: int) -> NDArray[np.uint8]:
     for name, fields in board._connection.set_up_commands():
         for step in fields["steps"] if name == "spi" else ():
             model.transfer(step["send"])
+    if model.polled:
+        model.polled.poll(chip.capture)
     assert model.output == chip.capture
     bodies = np.packbits(model.frames(0, count)[:, chip.capture.preamble_bits :], axis=1)
     return np.pad(bodies, ((0, 0), (0, chip.capture.frame_bytes - bodies.shape[1])))

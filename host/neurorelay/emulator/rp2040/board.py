@@ -30,7 +30,9 @@ class Rp2040Board:
         self._waveform = Waveform(self._wiring, options.rig.pulse_width_scale)
         self._speed = options.speed_factor
         self._observes_usb = options.rig.observes_usb
-        self._processor = Processor(tools, flash, self._wiring)
+        answer = self._answer_polling if world.chip.polled else None
+        self._processor = Processor(tools, flash, self._wiring, answer)
+        self._awaits_polling = False
         self._now = self._unsent_bytes = 0
         self._powered = True
         self._back_s = self._counted_s = 0.0
@@ -63,6 +65,17 @@ class Rp2040Board:
         self._waveform.clear()
         world.probe, world.on_hang = self._waveform.draw, self._hang
         world.observations.add("boot", self._now_s, cause=cause)
+
+    def _answer_polling(self, transfers: list[list[int]]) -> list[int]:
+        return self._circuit.answer(transfers)
+
+    def _follow_polling(self, transfers: list[list[int]]) -> None:
+        """A polled chip's recording, and so its faults, begin with its first sample."""
+        self._circuit.receive(transfers)
+        port = self._world.chip.polled
+        if self._awaits_polling and port and port.first_frame_s is not None:
+            self._awaits_polling = False
+            self._world.begin_recording(port.first_frame_s)
 
     def _hang(self) -> None:
         self._stimulus.hang = True
@@ -143,6 +156,7 @@ class Rp2040Board:
         if report.to_host:
             world.port.write(report.to_host, self._now_s)
         self._circuit.measure_clock(report)
+        self._follow_polling(report.transfers)
         if self._now_s - self._counted_s >= _CYCLE_COUNT_EVERY_S:
             self._counted_s = self._now_s
             busy, asleep = report.busy_cycles, report.asleep_cycles
@@ -165,7 +179,10 @@ class Rp2040Board:
             self._processor.reset(self._now, keeps_power=True)
             self._boot("watchdog")
         elif kind == "machine" and tuple(details[:2]) == _CAPTURE_MACHINE:
-            if details[2]:
+            self._awaits_polling = bool(details[2] and world.chip.polled and not world.recording)
+            if self._awaits_polling and world.chip.polled:
+                world.chip.polled.restart()
+            elif details[2]:
                 # A bit later, so that the program is waiting for the first edge when it comes.
                 output = world.chip.output
                 world.begin_recording(time_s + (1 / output.bit_rate_hz if output else 0))

@@ -2,12 +2,14 @@
 
 import math
 
+from ...chips._polled import Timing
 from ..world import World
 from .processor import CYCLES_PER_S, Report
 from .wiring import Wiring
 
 _PROBED = ("trigger", "led")
 _MEASURED_RISES = 8
+_NS_PER_CYCLE = 1e9 / CYCLES_PER_S
 
 
 class Circuit:
@@ -18,6 +20,9 @@ class Circuit:
         self._wiring = wiring
         self._levels = 0
         self._sent = b""
+        self._slip_cycles = 0
+        self._polled_at: dict[int, int] = {}  # the cycle at which each command was last sent
+        self._periods: set[int] = set()
         self._rises = self._last_rise = 0
         world.supplied_clock_hz = 0.0
         world.set_enable(world.clock.now_s, world.clock.now_s)
@@ -25,6 +30,9 @@ class Circuit:
     def set_pins(self, time_s: float, levels: int) -> None:
         changed, self._levels = levels ^ self._levels, levels
         if changed & levels & self._wiring.mask("cs"):
+            if self._world.chip.polled:
+                self._world.chip.polled.now_s = time_s
+                self._polled_at, self._periods = {}, set()
             if self._sent:
                 self._world.chip.deselect(self._sent)
             self._sent = b""
@@ -47,6 +55,31 @@ class Circuit:
         answer = chip.reply(self._sent)
         self._sent += bytes([word & 0xFF])
         return answer if spi_pins & wiring.mask("miso") else 0
+
+    def receive(self, transfers: list[list[int]]) -> None:
+        """What PIO has sent to a polled chip."""
+        port = self._world.chip.polled
+        for cycle, bits, command, *intervals in transfers:
+            assert port
+            port.now_s = cycle / CYCLES_PER_S
+            timing = Timing._make([_NS_PER_CYCLE * cycles for cycles in intervals])
+            port.receive(command, bits + self._slip_cycles, timing)
+            self._slip_cycles = 0
+            period = cycle - self._polled_at.get(command, cycle)
+            self._polled_at[command] = cycle
+            if period and period not in self._periods:
+                self._periods.add(period)
+                self._world.observations.add("polling period", port.now_s, cycles=period)
+
+    def answer(self, transfers: list[list[int]]) -> list[int]:
+        self.receive(transfers)
+        port, answers = self._world.chip.polled, []
+        assert port
+        for word in port.coming():
+            cycles, answer = self._world.disturb_transfer(port.now_s or 0.0, word)
+            self._slip_cycles += cycles
+            answers.append(answer)
+        return answers
 
     def ask_card(self, time_s: float, word: int, mode: int, spi_pins: int, hz: float) -> int:
         card, wiring = self._world.card, self._wiring

@@ -2,6 +2,7 @@
 
 import json
 import struct
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -53,18 +54,30 @@ class Report:
     asleep_cycles: int
     clock_rises: int
     last_clock_rise: int
+    transfers: list[list[int]]
+    """With a polled chip, those that `answer` has not been given."""
     to_host: bytes
 
 
 class Processor:
-    def __init__(self, tools: Tools, flash: bytes, wiring: Wiring) -> None:
+    def __init__(
+        self,
+        tools: Tools,
+        flash: bytes,
+        wiring: Wiring,
+        answer: Callable[[list[list[int]]], list[int]] | None = None,
+    ) -> None:
+        """`answer` is a polled chip: given transfers, as spi_pins.mjs has them, its next words."""
+        self._answer = answer
         stream, inputs = wiring.mask("data", "clock", "sync"), wiring.mask("input_0", "input_1")
-        pins = {"stream": stream, "inputs": inputs, "driven": stream | inputs}
+        pins: dict[str, object] = {"stream": stream, "inputs": inputs, "driven": stream | inputs}
         pins |= {
             "watched": wiring.mask("cs", "card_cs", "power", "enable", "trigger", "led"),
             "counted": wiring.mask("clock_out"),
             "card": wiring.card_block,
         }
+        if answer:
+            pins["polled"] = {name: wiring.mask(name) for name in ("cs", "sck", "mosi", "miso")}
         self._node = Child([tools.node, str(_MAIN), str(tools.library)])
         try:
             parts = {"romBytes": len(tools.rom), "uniqueId": list(FLASH_ID), "wiring": pins}
@@ -82,6 +95,8 @@ class Processor:
         data = np.rint(times_s * CYCLES_PER_S).tobytes() + levels.tobytes() + from_host
         fields = vars(stimulus) | {"until": until, "edges": len(levels)}
         report, to_host = self._ask("run", fields, data)
+        while self._answer and "now" not in report:
+            report, to_host = self._ask("answers", {"answers": self._answer(report["transfers"])})
         return Report(**report, to_host=to_host)
 
     def read_flash(self) -> bytes:

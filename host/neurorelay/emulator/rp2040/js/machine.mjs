@@ -7,6 +7,7 @@ import { FLASH_BYTES, answerCommands, trapWrites } from './flash.mjs';
 import { RP2040 } from './library.mjs';
 import { Pins } from './pins.mjs';
 import { Pio } from './pio.mjs';
+import { SpiPins } from './spi_pins.mjs';
 import { addMissingRegisters, attachSpi, startTimerNearItsWrap } from './system.mjs';
 import { shareMemory } from './thumb.mjs';
 import { UsbHost } from './usb.mjs';
@@ -35,6 +36,7 @@ export class Machine {
     this.cpu = new Cpu(mcu, (cycle) => this.runPeripherals(cycle, false));
     this.usb = new UsbHost(mcu);
     this.replacePioAndDma(board.wiring);
+    if (board.wiring.polled) this.pins.chip = new SpiPins(this.pins, board.wiring.polled, board.ask);
     this.attachFlash(board.uniqueId);
     this.answerSpi = [0, 1].map((block) =>
       attachSpi(mcu, block, (word, mode, hz) => this.transmit(block, word, mode, hz)),

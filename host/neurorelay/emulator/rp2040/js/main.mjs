@@ -10,9 +10,15 @@ const EDGE_BYTES = 12;
 
 let board, machine;
 
+// In the middle of a run, a polled chip needs its next answers.
+function ask(transfers) {
+  send({ transfers }, NOTHING);
+  return receive()[0].answers;
+}
+
 const requests = {
   build({ romBytes, uniqueId, wiring }, bytes) {
-    board = { rom: new Uint32Array(bytes.buffer, 0, romBytes / 4), uniqueId, wiring };
+    board = { rom: new Uint32Array(bytes.buffer, 0, romBytes / 4), uniqueId, wiring, ask };
     machine = new Machine(board, 0);
     machine.flash.fill(0xff).set(bytes.subarray(romBytes));
     return [{}, NOTHING];
@@ -38,6 +44,7 @@ const requests = {
     for (const [block, word] of spi) machine.answerSpi[block](word);
     usb.update(open, reading, bytes.subarray(EDGE_BYTES * edges));
     machine.foreseen = [...Buffer.from(foreseen, 'hex').reverse()];
+    if (pins.chip) pins.chip.answers = []; // the world may have changed them
     machine.run(until);
     machine.reportCardBytes();
     const report = {
@@ -48,6 +55,7 @@ const requests = {
       asleep_cycles: machine.asleepCycles,
       clock_rises: pins.rises,
       last_clock_rise: pins.lastRise,
+      transfers: pins.chip?.take() ?? [],
     };
     return [report, usb.take()];
   },

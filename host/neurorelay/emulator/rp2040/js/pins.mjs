@@ -36,6 +36,8 @@ export class Pins {
     this.wired = wiring.driven; // pins that something outside drives
     this.watched = wiring.watched; // pins whose every change is reported
     this.counted = wiring.counted; // the pin whose rising edges are only counted
+    this.chip = null; // an SpiPins, where the chip is polled
+    this.polling = 0; // its wires, while PIO has its chip select
     this.rises = 0;
     this.lastRise = 0;
     this.outside = 0;
@@ -55,6 +57,8 @@ export class Pins {
     const { gpio } = this.mcu;
     const using = (role) => mask(gpio, (pin) => pin.functionSelect === role);
     [this.spi, this.pwm, this.sio, this.pio0, this.pio1] = [SPI, PWM, SIO, PIO0, PIO1].map(using);
+    const { chip } = this;
+    this.polling = chip && (this.pio0 | this.pio1) & chip.cs ? chip.cs | chip.sck | chip.mosi : 0;
     this.pulledUp = mask(gpio, (pin) => pin.pullupEnabled);
     this.readable = mask(gpio, (pin) => pin.inputEnable);
     this.writable = mask(gpio, (pin) => !pin.outputDisable);
@@ -97,8 +101,9 @@ export class Pins {
       this.rises++;
       this.lastRise = this.clock.now;
     }
-    if (changed & this.watched) this.report('pins', pads & this.watched);
+    if (changed & this.watched & ~this.polling) this.report('pins', (pads | this.polling) & this.watched);
     if (changed & this.interrupting) this.tellInterruptLogic(changed & this.interrupting);
+    if (changed & this.polling) this.chip.change(changed, pads);
   }
 
   tellInterruptLogic(changed) {
