@@ -28,11 +28,14 @@ if TYPE_CHECKING:
     from ._recorder import Progress
     from ._training import train_waveform
     from .chips._calibration import Calibration
+    from .chips._impedance import Impedances
     from .chips._spikes import Spikes
     from .recording import Event, Gap, Recording, Times
+    from .recording._align import Aligned, align
     from .recording.windows import Measurements
 
 __all__ = [
+    "Aligned",
     "Board",
     "BoardError",
     "BoardTimeoutError",
@@ -40,6 +43,7 @@ __all__ = [
     "Chunk",
     "Event",
     "Gap",
+    "Impedances",
     "Limits",
     "LinkError",
     "Measurements",
@@ -55,6 +59,7 @@ __all__ = [
     "Train",
     "TriggerLimits",
     "__version__",
+    "align",
     "analyze",
     "connect",
     "detect_depolarisations",
@@ -67,8 +72,11 @@ __all__ = [
 
 # Loaded on first use, so that `neurorelay --help` does not wait for NumPy.
 _LAZY = {
+    "Aligned": "recording._align",
+    "align": "recording._align",
     "Board": "_board",
     "Calibration": "chips._calibration",
+    "Impedances": "chips._impedance",
     "Chunk": "_live",
     "Rule": "_loop.rule",
     "Limits": "_limits",

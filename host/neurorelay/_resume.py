@@ -19,6 +19,7 @@ from .recording import LogWriter, Recording, RunDescription
 from .recording.index import RunKey
 from .recording.logfile import as_block
 from .recording.timeline import REFILLABLE
+from .recording.writer import is_occupied
 
 # Only UTC links the old recorder's clock to the new one's, and a time service may have moved it.
 _UTC_DOUBT_NS = 100_000_000
@@ -26,15 +27,16 @@ _FINAL_REASONS = ("duration", "stopped", "low battery")
 
 
 def has_recording(folder: Path) -> bool:
-    return folder.is_dir() and any(folder.iterdir())
+    return folder.is_dir() and is_occupied(folder)
 
 
 def check_resumable(
-    recording: Recording, connection: Connection, limit: int | None
+    recording: Recording, connection: Connection, limit: int | None, after_stop: bool = False
 ) -> RunDescription:
     """The description that the rest of the recording must keep to."""
     first, chip = recording._description, connection.chip
-    if (reason := recording.info()["end_reason"]) in _FINAL_REASONS:
+    reason = recording._log.ending and recording._log.ending.reason
+    if reason == "duration" or (reason in _FINAL_REASONS and not after_stop):
         raise RecordingError(f"{recording.path} has ended ({reason}); record into a new folder")
     if (first.chip, first.settings) != (chip.name, chip.settings):
         raise SettingError(
