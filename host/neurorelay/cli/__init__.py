@@ -11,14 +11,17 @@ from .._errors import NeurorelayError, NeurorelayWarning
 from .._version import __version__
 from . import analyze, boards, capture, card, files, fpga, offload, pairing, trace, train, wire
 from ._calibrate import calibrate
+from ._impedance import impedance
 from .characterize import characterize
 from .report import report
+from .view import view
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 for command in (capture.record, capture.emulate, files.info, files.verify, files.export):
     app.command()(command)
 app.command()(analyze.analyze)
 app.command()(report)
+app.command()(view)
 app.command()(offload.offload)
 app.command()(card.card)
 app.command()(card.autostart)
@@ -26,6 +29,7 @@ app.command("list")(boards.list_)
 app.command()(boards.flash)
 app.command()(pairing.pair)
 app.command()(calibrate)
+app.command()(impedance)
 app.command()(characterize)
 app.command()(trace.trace)
 app.add_typer(train.app, name="train")
