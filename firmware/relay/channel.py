@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 _MAX_REPLIES = const(8)  # more are dropped, and the host asks again
 _BLOCKED_REST_US = const(2000)
 NOTHING_TO_DO = const(1000000)
+_NO_REPLY = bytearray()
+NO_MEMORY = "the board's memory ran out"
 
 
 class Channel:
@@ -30,7 +32,7 @@ class Channel:
         self.own_buffer = buffer
         self._inbox = inbox
         self._last_command = b""
-        self._last_reply = bytearray()
+        self._last_reply = _NO_REPLY
         self._start_session()
 
     def _start_session(self) -> None:
@@ -45,6 +47,7 @@ class Channel:
         # The packet on its way. Another may start only once it is whole.
         self._packet: Buffer | None = None
         self._sent = 0
+        self._taken = -1  # by the tap, at the last reply
 
     def listen(self) -> bool:
         """Act on what has come; return whether anything had."""
@@ -53,16 +56,22 @@ class Channel:
             self._start_session()
         if not count:
             return False
-        for kind, body in self.parser.feed(self._inbox, count):
-            reply = self._answer(kind, body)
-            if reply and len(self._replies) < _MAX_REPLIES:
-                self._replies.append(reply)
+        try:
+            for kind, body in self.parser.feed(self._inbox, count):
+                reply = self._answer_or_refuse(kind, body)
+                if reply and len(self._replies) < _MAX_REPLIES:
+                    self._replies.append(reply)
+        except MemoryError:  # the command is dropped, and the host sends it again
+            self._relay.fault(NO_MEMORY)
         return True
 
     def speak(self, may_backfill: bool = True, replies_only: bool = False) -> int:
         """Send what the link takes of one packet; return how long there is nothing to send."""
         if not self._packet and (self._replies or not replies_only):
-            self._packet, self._sent = self._choose_packet(may_backfill), 0
+            try:
+                self._packet, self._sent = self._choose_packet(may_backfill, replies_only), 0
+            except MemoryError:  # the host finds what is missing by its numbers, and asks again
+                self._relay.fault(NO_MEMORY)
         if self._packet:
             count = self.link.write(self._packet, self._sent, len(self._packet) - self._sent)
             self._sent += count
@@ -72,13 +81,21 @@ class Channel:
         more = self._replies or self.backfill or (self.tap and self.tap.waiting())
         return 0 if more else NOTHING_TO_DO
 
-    def _choose_packet(self, may_backfill: bool) -> "Buffer | None":
-        if self._replies:
+    def _choose_packet(self, may_backfill: bool, replies_only: bool) -> "Buffer | None":
+        if self._replies and (replies_only or not self._owes_block()):
             return self._replies.pop(0)
         packet = self.tap.take(self.buffer) if self.tap else None
         if not packet and self.backfill and may_backfill:
             packet = self._next_backfill(self.backfill)
         return self.recode(packet) if packet and self.recode else packet
+
+    def _owes_block(self) -> bool:
+        """One goes between two replies, or a host that keeps asking would starve its stream."""
+        tap = self.tap
+        if not tap:
+            return False
+        before, self._taken = self._taken, tap.taken()
+        return before == self._taken and tap.waiting() > 0
 
     def _next_backfill(self, backfill: "Backfill") -> "Buffer | None":
         if not self._filling or self._filling[0] is not backfill:
@@ -103,9 +120,12 @@ class Channel:
         if whole != self._last_command:
             if not 0 < (request - self.last_request) & 0xFFFFFFFF < 0x80000000:
                 return _error(request, codec.ERROR_STALE, "that request number is used")
+            self._last_reply = _NO_REPLY  # never another command's, whatever happens next
             self.last_request = request
             self._last_command = whole
             self._last_reply = self._act(handler, command)
+        if self._last_reply is _NO_REPLY:
+            raise MemoryError  # as it did the first time
         return self._last_reply
 
     def _act(self, handler: "Callable[..., bytearray | None]", command: "Any") -> bytearray:
@@ -114,6 +134,14 @@ class Channel:
         except Refusal as refusal:
             return _error(command.request, *refusal.args)
         return _done(command.request) if reply is None else reply
+
+    def _answer_or_refuse(self, kind: int, body: bytes) -> bytearray:
+        try:
+            return self._answer(kind, body)
+        except MemoryError:  # caught only here, where what the command took is free again
+            self._relay.fault(NO_MEMORY)
+            request = int.from_bytes(body[:4], "little")
+            return _error(request, codec.ERROR_UNSUPPORTED, NO_MEMORY + "; restart it")
 
 
 def _done(request: int) -> bytearray:

@@ -40,11 +40,16 @@ class Moments:
         while waiting and waiting[0][0] < run.frame_us:
             if room <= 0:
                 return True
-            time_us, payload = waiting.pop(0)
-            frame = run.frame_at(time_us)
-            if frame >= 0:
-                run.ledger.add_moment(frame, time_us, payload)
-                room -= 1
+            time_us, payload = waiting[0]
+            try:
+                frame = run.frame_at(time_us)
+                if frame >= 0:
+                    run.ledger.add_moment(frame, time_us, payload)
+                    room -= 1
+            except MemoryError:
+                run.ledger.shed_moments(1)  # a reader that lacks one can tell, by their numbers
+                return True
+            waiting.pop(0)
         return False
 
     def watch(self) -> bool:

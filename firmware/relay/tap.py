@@ -58,6 +58,9 @@ class Tap:
         ledger = self.run.ledger
         return ledger.entries - self._entry + ledger.moments - self._moment
 
+    def taken(self) -> int:
+        return self._entry + self._moment
+
     def is_pressed(self) -> bool:
         """Whether the writer is about to reach the next block.
 

@@ -46,6 +46,7 @@ class CommandParser:
             if byte == flag:
                 self._size = size
                 if size and self._is_intact():
+                    self._size = self._xor = 0  # or one that finds no memory would block the rest
                     body = bytes(memoryview(buffer)[HEADER_BYTES : size - CRC_BYTES])
                     commands.append((buffer[3], body))
                 elif size:

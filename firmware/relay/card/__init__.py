@@ -117,14 +117,17 @@ class Service(service.Service):
         run, clock = self._tap and self._tap.run, self.relay.clock
         if run and run.troubled and not run.ended and clock.now_us() >= self._check_at_us:
             gc.collect()  # or the module is strewn over what is left of the heap
-            from .revive import revive
+            try:
+                from .revive import revive
 
-            revive(self.relay, self._plan_name)
+                revive(self.relay, self._plan_name)
+            except MemoryError:
+                pass  # it is tried again
             self._check_at_us = clock.now_us() + _CHECK_US
         try:
             if self._tap and self._serve(self._tap):
                 return 0
-        except (CardError, OSError) as error:
+        except (CardError, OSError, MemoryError) as error:
             self._fail(error)
         return _FLUSH_US >> 3 if self._tap else NOTHING_TO_DO
 

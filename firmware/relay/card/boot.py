@@ -10,6 +10,8 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from . import Service
 
+_PLANNED = (codec.SET_CAPTURE, codec.SPI, codec.START)
+
 
 def start(service: "Service") -> None:
     board = service.relay.board
@@ -23,7 +25,7 @@ def start(service: "Service") -> None:
             limit = _set_up(service, plan.AUTO)
             service.arm(plan.AUTO, recording, 0, 0)
             service.relay.start(recording, 0, limit)
-    except (Refusal, OSError, ValueError):
+    except (Refusal, OSError, ValueError, MemoryError):
         pass  # no card or no chip: a host finds the board at rest, and is told which when it asks
     if not service.relay.run:
         service.disarm()
@@ -50,6 +52,8 @@ def _set_up(service: "Service", name: str) -> int:
     relay = service.relay
     for kind, body in plan.records(relay.board, name):
         if kind != codec.BLOCK:
+            if kind not in _PLANNED and codec.GROUPS.get(kind) != "polled":
+                raise ValueError  # others need a host, and would crash the board at every boot
             handler, command = relay.decode(kind, body)
             if kind == codec.START:
                 return int(command.frame_limit)
