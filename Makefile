@@ -5,7 +5,7 @@ BIN := .venv/bin
 READY := .venv/ready
 FIGURES := $(wildcard benchmarks/figures_*.py)
 
-.PHONY: demo test lint generate bench figures wheel-check clean
+.PHONY: demo test lint generate bench figures fuzz wheel-check clean
 
 demo: $(READY)
 	rm -rf demo
@@ -37,6 +37,9 @@ generate: $(READY)
 bench: $(READY)
 	for script in $(filter-out $(FIGURES),$(wildcard benchmarks/*.py)); do \
 		$(BIN)/python $$script || exit 1; done
+
+fuzz: $(READY)
+	$(BIN)/python -m fuzz $(FUZZ_ARGS)
 
 # The compressing chips and the detectors, on real recordings.
 figures: $(READY)
