@@ -21,18 +21,18 @@ def impedance(
         list[str] | None,
         Option(metavar="KEY=VALUE", help="Emulator: its electrodes, as in electrode_ohm=1e4,1e6."),
     ] = None,
-    speed: opt.Speed = "1",
     seed: opt.Seed = 0,
 ) -> None:
     """Measure each electrode's impedance with the chip's own test current."""
     from .._connect import connect
+    from ..emulator.options import emulated_board
 
     with connect(
         board,
         chip=opt.require_chip(chip),
         settings=opt.parse_settings(settings),
         tissue=opt.parse_settings(tissue, "--tissue"),
-        speed=speed,
+        speed="max" if emulated_board(board) else 1,
         seed=seed,
     ) as connected:
         found = connected.impedance(negative=negative)

@@ -189,6 +189,7 @@ class _Peripherals:
         if world.chip.polled:
             world.chip.polled.poll(capture if words else None)
         if words and world.probe:
+            self._now_s = world.clock.now_s
             world.begin_recording(self._now_s)
         return 0, b""
 

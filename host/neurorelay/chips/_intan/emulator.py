@@ -5,6 +5,8 @@ which spoils a read-back or a preamble, and says why.
 """
 
 from collections import deque
+from dataclasses import replace
+from functools import lru_cache
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -52,7 +54,8 @@ class Rhd2000Model(ChipModel):
 class _Port(PolledPort):
     def __init__(self, kind: "type[Rhd2000]", conditions: Conditions) -> None:
         super().__init__()
-        self._count, self._conditions = kind.amplifiers, conditions
+        self._count = kind.amplifiers
+        self._conditions = replace(conditions, source=lru_cache(maxsize=1)(conditions.source))
         self._rom = dict(zip(reg.ADDRESSES["id"], kind.identity.to_bytes(6), strict=True))
         self._rom |= {61: int(kind.unipolar), 62: kind.amplifiers}
         self._random = np.random.default_rng([conditions.seed, 3])
@@ -204,7 +207,9 @@ class _Port(PolledPort):
 
     def poll(self, capture: Capture | None) -> None:
         self._capture = capture
-        if capture:
+        if capture and self.output and not self._amplifiers:
+            self.rounds(0, 1)  # slow the first time, which must not count as the chip's time
+        elif capture:
             self._round(capture)
 
     @property
