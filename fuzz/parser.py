@@ -19,8 +19,12 @@ def run(dice: Random) -> None:
     found = _parse(dice, stream, len(stream) + 1, nudges=False)
     assert _parse(dice, stream, dice.choice((1, 9, 300)), nudges=False) == found
     _parse(dice, stream, 300, nudges=True)
+    at = 0
     for part, is_intact in parts:
-        assert not is_intact or any(part in packet.raw for packet in found), "a packet was missed"
+        # Its first byte may by chance be just what the packet before it lacks.
+        is_taken = any(0 <= at - packet.offset < len(packet.raw) for packet in found)
+        assert is_taken or not is_intact, "a packet was missed"
+        at += len(part)
     for packet in found:
         with suppress(ProtocolError):
             packets.decode(packet)
