@@ -21,7 +21,7 @@ from neurorelay._view.picture import EXACT, INKS, NOTHING, PROVISIONAL, columns,
 from neurorelay._view.pyramid import PAGE
 from neurorelay._view.scene import Scene
 from neurorelay._view.source import Source
-from neurorelay._view.spectra import Spectrogram
+from neurorelay._view.spectra import Channels, Spectrogram
 from neurorelay.chips import chip_type
 from neurorelay.recording import LogWriter, RunDescription
 from neurorelay_protocol.messages import EventCode, Stream
@@ -199,17 +199,33 @@ def test_a_coarse_picture_stands_in_as_provisional_until_a_fine_one_comes():
     assert (inks[10], inks[100]) == (3, 0)
 
 
+def test_the_scale_gives_way_to_thick_bands_unless_the_user_has_set_it(finished):
+    scene = scene_of(finished)
+
+    def lane_uv_for(thickness_uv):
+        low = np.zeros((100, 4), np.float32)
+        low[0] = -100
+        scene.take(Envelope(0, 12_800, 128, low, low + thickness_uv, np.ones(100, bool)))
+        scene.columns(50)
+        return scene.lane_uv
+
+    fitted_uv = lane_uv_for(5)
+    assert (lane_uv_for(500), lane_uv_for(5)) == (1000, fitted_uv)
+    scene.magnify(2)
+    assert lane_uv_for(500) == fitted_uv / 2
+
+
 def test_a_tone_is_at_its_frequency_and_power_and_a_long_span_admits_sampling(finished):
     source = Source(finished)
     rate_hz = source.rate_hz
     source.read = lambda a, b: 10 * np.sin(2 * np.pi * 40 * np.arange(a, b) / rate_hz)[:, None]
-    spectra = Spectrogram(source).of(0, 16_000, 0, always)
+    spectra = Spectrogram(Channels(source)).of(0, 16_000, 0, always)
     power = spectra.power.mean(axis=0)
     assert spectra.edges_hz[power.argmax()] == pytest.approx(40, rel=0.06)
     assert power @ np.diff(spectra.edges_hz) == pytest.approx(10**2 / 2, rel=0.02)
     assert (spectra.exact, spectra.share) == (True, 1)
     source.samples = 1 << 27
-    day = Spectrogram(source).of(0, source.samples, 0, never)
+    day = Spectrogram(Channels(source)).of(0, source.samples, 0, never)
     assert (day.exact, day.share) == (False, 1 / 256)
 
 
@@ -217,14 +233,14 @@ def test_spikes_are_the_chip_s_own_or_are_found(fixtures, finished):
     source = Source(fixtures / "recording-spikes-v1")
     sent = source.recording.spikes()
     column = source.channel_ids.index(sent.channel_ids[0])
-    shown = details.spikes_in(source, 0, source.samples, column)
+    shown = details.spikes_in(Channels(source), 0, source.samples, column)
     assert shown.samples.tolist() == sent.samples[sent.channel_ids == sent.channel_ids[0]].tolist()
 
     source = Source(finished)
     uv = np.random.default_rng(1).normal(0, 5, (20_000, 1))
     uv[[5000, 9000]] -= 400
     source.rate_hz, source.read = 20_000, lambda a, b: uv[a:b]
-    found = details.spikes_in(source, 1000, 20_000, 0)
+    found = details.spikes_in(Channels(source), 1000, 20_000, 0)
     assert found.samples.tolist() == [5000, 9000]
     assert found.offsets_ms[found.waveforms_uv.argmin(axis=1)].tolist() == [0, 0]
 

@@ -24,7 +24,7 @@ _LIBRARIES = "install the system libraries that docs/view.md lists"
 def view(path: Path, channels: str | None, start: str | None, span: str | None) -> None:
     with opened(path, channels, start, span) as window:
         for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, lambda *_: window.close())
+            signal.signal(number, lambda *_: window.close_soon())
         application().exec()
 
 

@@ -1,8 +1,10 @@
 """The job for all that may take longer than a picture should: events, clock, spectra, spikes."""
 
+import threading
 import warnings
 from collections import defaultdict
 from collections.abc import Callable
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +14,7 @@ from ..recording import Event
 from ..recording.events import BATTERY, DECISION, INPUT, STIMULATION, TRIGGER
 from .messages import LEAST_SPIKE_RATE_HZ, Clock, Events, Note, SpikesFound, Wanted
 from .source import Chore, Source
-from .spectra import Spectrogram
+from .spectra import Channels, Spectrogram
 from .worker import Send, patience_for
 
 _SPIKE_SPAN_S = (1.0, 5.0)  # enough to tell the noise by, and little enough to read at once
@@ -23,7 +25,13 @@ _BEFORE_S, _AFTER_S = 0.001, 0.002
 class Job:
     def __init__(self, path: Path, send: Send) -> None:
         self._source, self._send = Source(path), send
-        self._spectrogram = Spectrogram(self._source)
+        self._channels = Channels(self._source)
+        self._spectrogram = Spectrogram(self._channels)
+        self._finds_spikes = self._source.rate_hz >= LEAST_SPIKE_RATE_HZ
+        # The filters take a second to load, which nothing else should wait for.
+        self._loading = threading.Thread(target=import_module, args=["scipy.signal"], daemon=True)
+        if self._finds_spikes and not self._source.recording.has_spikes:
+            self._loading.start()
         self._wanted: Wanted | None = None
         self._refresh = Chore(0.2, 0.1)
         # Each with the chore that paces it, and what it was last done for.
@@ -72,11 +80,13 @@ class Job:
 
     def _send_spikes(self) -> bool:
         source, (start, stop, column) = self._source, self._view()
-        if source.recording.has_spikes or source.rate_hz >= LEAST_SPIKE_RATE_HZ:
+        if self._loading.is_alive():
+            return False
+        if source.recording.has_spikes or self._finds_spikes:
             least, most = (round(seconds * source.rate_hz) for seconds in _SPIKE_SPAN_S)
             stop = min(max(stop, least), source.samples)
             start = max(0, stop - most, min(start, stop - least))
-            self._send(spikes_in(source, start, stop, column))
+            self._send(spikes_in(self._channels, start, stop, column))
         return True
 
     def _send_events(self) -> bool:
@@ -91,8 +101,9 @@ class Job:
         return True
 
 
-def spikes_in(source: Source, start: int, stop: int, column: int) -> SpikesFound:
+def spikes_in(channels: Channels, start: int, stop: int, column: int) -> SpikesFound:
     """The chip's own, or else those that `analyze` would find with its defaults."""
+    source = channels.source
     recording, rate_hz = source.recording, source.rate_hz
     before, after = round(_BEFORE_S * rate_hz), round(_AFTER_S * rate_hz)
     offsets = np.arange(-before, after)
@@ -104,7 +115,7 @@ def spikes_in(source: Source, start: int, stop: int, column: int) -> SpikesFound
     else:
         from ..analysis import detect_spikes
 
-        uv = source.read(start, stop)[:, column]
+        uv = channels.read(start, stop, column)
         with warnings.catch_warnings(action="ignore", category=NeurorelayWarning):  # if it is flat
             found = detect_spikes(uv, rate_hz)
         whole = found[(before <= found) & (found < len(uv) - after)][-_WAVEFORMS:]

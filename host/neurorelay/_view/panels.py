@@ -34,6 +34,8 @@ class Spectrum(Canvas):
     def __init__(self, scene: Scene) -> None:
         super().__init__(scene)
         self.getAxis("left").setWidth(52)
+        for side in ("left", "bottom"):
+            self.getAxis(side).setTicks([[]])
         self.curve = self.plot(pen=pg.mkPen(theme.INKS[1]), antialias=True, connect="finite")
         self._drawn: object = None
 
@@ -88,8 +90,7 @@ class SpikeShapes(Canvas):
         if spikes and spikes.column == scene.column:
             span = duration_text((spikes.stop - spikes.start) / scene.about.rate_hz)
             by = "sent" if spikes.by_chip else "found"
-            label = scene.about.labels[spikes.column]
-            text = f"spikes {by} on channel {label}: {len(spikes.samples)} in {span}"
+            text = f"spikes: {len(spikes.samples)} {by} in {span}"
             self.tag(painter, area.left() + 2, area.top() + 2, text, theme.TEXT)
 
 
@@ -105,6 +106,9 @@ class EventList(QListWidget):
         self.setFocusPolicy(Qt.FocusPolicy.NoFocus)
         self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         self.setUniformItemSizes(True)
+        hint = QListWidgetItem("no gaps, marks or detections", self)
+        hint.setFlags(Qt.ItemFlag.NoItemFlags)
+        hint.setForeground(colour(theme.DIM))
         self.itemClicked.connect(lambda item: self.chosen.emit(self._listed[self.row(item)][0]))
         font = self.font()
         font.setPixelSize(11)

@@ -47,8 +47,8 @@ def columns(
         at = a + np.flatnonzero(better)
         low[at], high[at] = new_low[better], new_high[better]
         state[at], blur[at] = new_state[better], new_blur[better]
-    dots = np.flatnonzero(np.diff(np.ceil(edges))) if pitch * _DOT_PIXELS < 1 else []
-    return Columns(low, high, state, np.asarray(dots, np.intp))
+    dots = np.flatnonzero(np.diff(np.ceil(edges)) * (pitch * _DOT_PIXELS < 1))
+    return Columns(low, high, state, dots)
 
 
 def _resampled(

@@ -19,12 +19,13 @@ _LABEL_PIXELS = 11
 _ROW_PIXELS = 13
 _MOST_NOTES = 60
 _LEAST_POWER = 1e-12
+_MOST_RANGE_DB = 70
 
 
 def frequency_ticks(edges_hz: np.ndarray, most: int) -> list[list[tuple[float, str]]]:
     """For an axis in log10."""
     round_hz = [factor * 10.0**power for power in range(-3, 6) for factor in (1, 3)]
-    inside = [hz for hz in round_hz if edges_hz[0] <= hz <= edges_hz[-1]]
+    inside = [hz for hz in round_hz if 1.2 * edges_hz[0] <= hz <= edges_hz[-1] / 1.2]
     inside = [hz for hz in inside if len(inside) <= most or f"{hz:e}"[0] == "1"]
     return [[(np.log10(hz), f"{hz:g} Hz" if hz < 1e3 else f"{hz / 1e3:g} kHz") for hz in inside]]
 
@@ -131,7 +132,7 @@ class Traces(TimeCanvas):
         doubtful = drawn.state != EXACT
         # The samples may end short of the right edge.
         doubtful[max(0, int((scene.end - scene.start) / scene.span * len(doubtful)) - 1) :] = False
-        hatching = QBrush(colour(theme.WARNING, 50), Qt.BrushStyle.BDiagPattern)
+        hatching = QBrush(colour(theme.WARNING, 90), Qt.BrushStyle.BDiagPattern)
         for x, width in self.stretches(doubtful):
             painter.fillRect(QRectF(x, area.top(), width, area.height()), hatching)
         if doubtful.any():
@@ -257,6 +258,7 @@ class Spectrogram(TimeCanvas):
         self._spectra, power_db = spectra, 10 * np.log10(np.maximum(spectra.power, _LEAST_POWER))
         if len(known := power_db[~np.isnan(power_db)]):
             low, high = np.percentile(known[::7], [3, 99.8])
+            low = max(low, high - _MOST_RANGE_DB)
             # Kept while they nearly fit, or the colours would pump as it scrolls.
             if np.abs(np.subtract(self._levels_db, (low, high))).max() > 5:
                 self._levels_db = round(low), max(round(high), round(low) + 10)
@@ -288,9 +290,9 @@ def title_spectra(canvas: Canvas, painter: QPainter, name: str) -> None:
     scene, area = canvas.state, canvas.area
     text, ink = f"{name} of channel {scene.about.labels[scene.column]}", theme.TEXT
     if not scene.spectra or not is_current(scene) or not scene.spectra.exact:
-        text, ink = f"{text}: provisional", theme.WARNING
+        text, ink = f"provisional {text}", theme.WARNING
     elif scene.spectra.share < 1:
-        text += f", from {100 * scene.spectra.share:.2g}% of the span"
+        text += f", {100 * scene.spectra.share:.2g}% sampled"
     canvas.tag(painter, area.left() + 2, area.top() + 2, text, ink)
 
 

@@ -55,6 +55,7 @@ class Scene:
         self.grew_s = -np.inf
         self._envelopes: deque[Envelope] = deque(maxlen=_KEPT_ENVELOPES)
         self._drawn_end = extent.samples
+        self._fitted_uv: float | None = None  # None once the user has chosen the scale
         self._scale_is_guess = False
 
     @property
@@ -119,14 +120,21 @@ class Scene:
                 self._fit(shown.high[some].max(axis=0) - shown.low[some].min(axis=0))
                 self._scale_is_guess = is_guess
             some = some[:: max(1, len(some) // 64)]
-            self._centre(np.median(shown.low[some] + shown.high[some], axis=0) / 2, refit)
+            low_uv, high_uv = shown.low[some], shown.high[some]
+            self._keep_apart(float(np.median(high_uv - low_uv)))
+            self._centre(np.median(low_uv + high_uv, axis=0) / 2, refit)
         return shown
 
     def _fit(self, ranges_uv: Values) -> None:
         """Many traces may reach into each other's lanes. A few have no neighbours to reach into."""
         typical_uv = np.median(ranges_uv[ranges_uv > 0]) if (ranges_uv > 0).any() else 100.0
         room = 1.3 if len(ranges_uv) <= 8 else 0.8
-        self.lane_uv = float(np.clip(typical_uv * room, *_LANE_RANGE_UV))
+        self.lane_uv = self._fitted_uv = float(np.clip(typical_uv * room, *_LANE_RANGE_UV))
+
+    def _keep_apart(self, thickness_uv: float) -> None:
+        """Zoomed out, traces become bands, which at the fitted scale would merge into a wall."""
+        if self._fitted_uv and self.lane_uv and not 0.3 < thickness_uv / self.lane_uv < 0.7:
+            self.lane_uv = max(self._fitted_uv, 2 * thickness_uv)
 
     def _centre(self, middles_uv: Values, at_once: bool) -> None:
         """Only when a trace has strayed, so that they hold still as they scroll."""
@@ -171,7 +179,7 @@ class Scene:
     def magnify(self, factor: float) -> None:
         if self.lane_uv:
             self.lane_uv = float(np.clip(self.lane_uv / factor, *_LANE_RANGE_UV))
-            self._scale_is_guess = False
+            self._scale_is_guess, self._fitted_uv = False, None
 
     def fit_scale(self) -> None:
         self.lane_uv = None

@@ -37,7 +37,7 @@ class Source:
         remarks = {
             "emulated": recording.emulated,
             "preview": self.is_preview,
-            "recovered from measurements": recording.recovered,
+            "recovered from measurements": recording.recovered and not recording.has_spikes,
             "drawn from the chip's spikes": recording.has_spikes,
         }
         return About(
@@ -113,7 +113,7 @@ class Chore:
         return time.monotonic() - self._ended_s >= max(self.every_s, self._cost_s / self._share)
 
     def __enter__(self) -> None:
-        self._began_s = time.process_time()
+        self._began_s = time.thread_time()
 
     def __exit__(self, *_: object) -> None:
-        self._ended_s, self._cost_s = time.monotonic(), time.process_time() - self._began_s
+        self._ended_s, self._cost_s = time.monotonic(), time.thread_time() - self._began_s

@@ -12,11 +12,31 @@ _TIMES = 128  # at least, and up to twice as many
 _BANDS = 128
 _LEAST_WINDOW, _MOST_WINDOW = 64, 1 << 14
 _WINDOWS_IN_SPAN = 6
+_BLOCK = 4096
+
+
+class Channels:
+    """Reads one channel in blocks and keeps them, since windows overlap and views move little."""
+
+    def __init__(self, source: Source) -> None:
+        self.source = source
+        self._recent = Recent()
+
+    def read(self, start: int, stop: int, column: int) -> Values:
+        edges = np.arange(start // _BLOCK * _BLOCK, stop + _BLOCK, _BLOCK)
+        blocks = [np.empty(0, np.float32)]
+        for at, key in zip(edges.tolist(), self.source.keys(edges).tolist(), strict=False):
+            block = self._recent.get((at, column, key))
+            if block is None:
+                block = self.source.read(at, at + _BLOCK)[:, column].copy()
+                self._recent.put((at, column, key), block)
+            blocks.append(block)
+        return np.concatenate(blocks)[start % _BLOCK :][: stop - start]
 
 
 class Spectrogram:
-    def __init__(self, source: Source) -> None:
-        self._source = source
+    def __init__(self, channels: Channels) -> None:
+        self._channels, self._source = channels, channels.source
         self._recent = Recent()
 
     def of(self, start: int, stop: int, column: int, patience: Patience) -> Spectra | None:
@@ -37,7 +57,7 @@ class Spectrogram:
             key = int(firsts[n]), length, window, column, int(keys[n])
             power = self._recent.get(key)
             if power is None and (not found or patience()):
-                uv = self._trace(key[0], length, column, overlapping=hop < length)
+                uv = self._channels.read(key[0], key[0] + length, column)
                 power = self._recent.put(key, _bands(uv, window, source.rate_hz, edges_hz))
             if power is not None:
                 found[n] = power
@@ -47,20 +67,6 @@ class Spectrogram:
         return Spectra(
             column, *place, edges_hz, rows, min(1, length / hop), len(known) == len(rows)
         )
-
-    def _trace(self, first: int, length: int, column: int, overlapping: bool) -> Values:
-        """Windows that overlap share their reads."""
-        if not overlapping:
-            return self._source.read(first, first + length)[:, column]
-        edges = first // length * length + length * np.arange(3)
-        pieces = []
-        for at, key in zip(edges.tolist(), self._source.keys(edges).tolist(), strict=False):
-            piece = self._recent.get((at, length, column, key))
-            if piece is None:
-                piece = self._source.read(at, at + length)[:, column].copy()
-                self._recent.put((at, length, column, key), piece)
-            pieces.append(piece)
-        return np.concatenate(pieces)[first % length :][:length]
 
 
 def _bands(uv: Values, window: int, rate_hz: float, edges_hz: NDArray[np.float64]) -> Values:

@@ -88,6 +88,10 @@ class Window(QWidget):
     def touch(self) -> None:
         self._stale = True
 
+    def close_soon(self) -> None:
+        """For a signal handler, which may run in the middle of a frame."""
+        QTimer.singleShot(0, self.close)
+
     def tick(self) -> None:
         scene, now_s = self.scene, time.monotonic()
         for message in (each for worker in self._workers for each in worker.news()):
@@ -155,15 +159,15 @@ class Window(QWidget):
             key.Key_Down: lambda: scene.step_channel(1),
             key.Key_Home: lambda: scene.go_to(0),
             key.Key_End: scene.go_to_end,
-            key.Key_Escape: lambda: (self._help.hide(), self.setFocus()),
+            key.Key_Escape: self._dismiss,
             **dict.fromkeys("+=", lambda: scene.zoom(0.5)),
             "-": lambda: scene.zoom(2),
             "0": scene.show_all,
             " ": lambda: scene.follow(not scene.following),
             "n": lambda: scene.jump(forward=True),
             "p": lambda: scene.jump(forward=False),
-            "g": lambda: (self.time.setFocus(), self.time.selectAll()),
-            "c": lambda: (self.channels.setFocus(), self.channels.selectAll()),
+            "g": lambda: _edit(self.time),
+            "c": lambda: _edit(self.channels),
             "t": scene.timebase.switch,
             "s": scene.switch_alone,
             "]": lambda: scene.magnify(2**0.5),
@@ -188,6 +192,10 @@ class Window(QWidget):
         self._help.move(self.rect().center() - self._help.rect().center())
         self.touch()
 
+    def _dismiss(self) -> None:
+        self._help.hide()
+        self.setFocus()
+
     def _switch_help(self) -> None:
         self._help.setVisible(self._help.isHidden())
         self._help.raise_()
@@ -198,18 +206,22 @@ class Window(QWidget):
             if self._do(lambda: take(field.text())):
                 self.setFocus()
 
-        field = QLineEdit(placeholderText=hint, focusPolicy=Qt.FocusPolicy.ClickFocus)
+        field = QLineEdit(placeholderText=hint)
+        field.setFocusPolicy(Qt.FocusPolicy.ClickFocus)
         field.setFixedWidth(130)
         field.returnPressed.connect(entered)
         return field
 
     def _button(self, text: str, action: Callable[[], object]) -> QPushButton:
-        button = QPushButton(text, focusPolicy=Qt.FocusPolicy.NoFocus)
+        button = QPushButton(text)
+        button.setFocusPolicy(Qt.FocusPolicy.NoFocus)
         button.clicked.connect(lambda: self._do(action))
         return button
 
     def _key_list(self) -> QWidget:
-        sheet = QWidget(self, objectName="keys", visible=False)
+        sheet = QWidget(self)
+        sheet.setObjectName("keys")
+        sheet.hide()
         sheet.setStyleSheet(
             f"* {{ background: {theme.PANEL} }} #keys {{ border: 1px solid {theme.DIM} }}"
         )
@@ -236,7 +248,8 @@ class Window(QWidget):
             label.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
         strip, _, _, bar = self._timed
         upper = QWidget()
-        column = QVBoxLayout(upper, spacing=0)
+        column = QVBoxLayout(upper)
+        column.setSpacing(0)
         column.setContentsMargins(0, 0, 0, 0)
         column.addWidget(strip)
         column.addWidget(self.traces)
@@ -245,7 +258,7 @@ class Window(QWidget):
             Qt.Orientation.Vertical, {self.events: 400, self.spikes: 220, self.spectrum: 250}
         )
         self.spikes.hide()  # until there can be any
-        page = QVBoxLayout(self, spacing=6)
+        page = QVBoxLayout(self)
         page.addLayout(_row(title, *self.badges, spacing=22))
         page.addWidget(_split(Qt.Orientation.Horizontal, {left: 1120, right: 300}), 1)
         page.addWidget(bar)
@@ -255,8 +268,14 @@ class Window(QWidget):
         self.resize(1440, 900)
 
 
+def _edit(field: QLineEdit) -> None:
+    field.setFocus()
+    field.selectAll()
+
+
 def _row(stretching: QWidget, *others: QWidget, spacing: int) -> QHBoxLayout:
-    row = QHBoxLayout(spacing=spacing)
+    row = QHBoxLayout()
+    row.setSpacing(spacing)
     row.addWidget(stretching, 1)
     for widget in others:
         row.addWidget(widget)
