@@ -120,8 +120,9 @@ class Coder:
 
     def _check(self, table: codec_preview.SetPreview) -> None:
         """Viper checks no index, so the table must not lead outside a frame."""
-        last_bit = max(self._first_bits) + (table.bits - 1) * table.stride
-        if not (0 < table.bits <= _MAX_BITS and table.stride and last_bit < 8 * self._frame_bytes):
+        stride = table.stride & 127
+        last_bit = max(self._first_bits) + (table.bits - 1) * stride
+        if not (0 < table.bits <= _MAX_BITS and stride and last_bit < 8 * self._frame_bytes):
             raise Refusal(codec.ERROR_UNSUPPORTED, "a sample has 1 to 16 bits, inside the frame")
         if not table.decimation or (table.decimation > 1) != (self._reach > 0):
             raise Refusal(codec.ERROR_UNSUPPORTED, "decimation and a filter go together")

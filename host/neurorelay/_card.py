@@ -14,8 +14,9 @@ from zlib import compress, crc32
 from construct import Container
 
 from neurorelay_protocol import messages, packets
-from neurorelay_protocol.messages import CardState, DocumentPart, State
+from neurorelay_protocol.messages import Ability, CardState, DocumentPart, State
 
+from ._abilities import require
 from ._connection import Connection, Feature
 from ._errors import BoardError, BoardTimeoutError, NeurorelayWarning, SettingError
 from ._session import Pong, Refusal, Session
@@ -123,6 +124,7 @@ def _ask(session: Session, name: str, **fields: int) -> Container:
 
 def set_autostart(connection: Connection, config: dict[str, Any], limit: int | None) -> None:
     """From now on the board records, as it is now set up, whenever it starts."""
+    require(connection.session, Ability.CARD)
     connection.set_up()
     _send_plan(connection, config, limit)
     connection.session.act("set_autostart", enabled=1)
@@ -150,6 +152,7 @@ class CardLog(Feature):
     def __init__(
         self, connection: Connection, config: dict[str, Any], limit: int | None, file_bytes: int = 0
     ) -> None:
+        require(connection.session, Ability.CARD)
         self._connection = connection
         self._config = config
         self._limit = limit
@@ -282,6 +285,7 @@ def _setup(connection: Connection, config: dict[str, Any], limit: int | None) ->
         "utc_offset_s": round((now.utcoffset() or timedelta()).total_seconds()),
         **limit_fields(limit, chip.samples_per_frame),
         "model": chip.model_digest,
+        **({"own_chip": own} if (own := chip._kept()) else {}),
     }
     return json.dumps(document, separators=(",", ":"), default=str).encode()
 

@@ -38,6 +38,8 @@ class ChipWatch:
         except BoardError:
             # Its power is off, or has gone again. A polled chip's SPI is refused once it is well.
             self.suspicious = not connection.chip.capture.commands
+            if not connection.chip._id_steps():  # only a set-up that holds shows it to be back
+                return None
         return note
 
     def _note(self, run: Run) -> Received:

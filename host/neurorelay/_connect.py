@@ -10,6 +10,7 @@ from ._detectors.model import electrodes
 from ._device import read_power
 from ._errors import SettingError
 from .chips import chip_type
+from .chips._own.plugins import warn_of_clash
 from .chips.trained import Trained
 from .emulator.launcher import LaunchedEmulator
 from .emulator.options import PLAIN, Options, emulated_board
@@ -19,7 +20,7 @@ from .links import only_attached_board
 def connect(
     address: str | None = None,
     *,
-    chip: str,
+    chip: PathLike,
     settings: Mapping[str, object] | None = None,
     model: PathLike | Trained | None = None,
     take_over: bool = False,
@@ -35,14 +36,17 @@ def connect(
 ) -> Board:
     """Open a board and check its chip. The arguments from `signal` on are for `emulated`.
 
+    `chip` is a name, or the path of a TOML file that describes the chip.
     A `model` from `neurorelay train` is loaded into the chip, and its settings are the defaults.
     Without `take_over`, a board that is recording to its card is left to it.
     """
     trained = model if model is None or isinstance(model, Trained) else Trained.load(model)
     driver = chip_type(chip)(settings, trained)
+    if not (driver._file_json or driver._package):
+        warn_of_clash(driver.name)
     emulated = emulated_board(address)
     options = Options(
-        driver.name,
+        driver._reference(),
         None if signal is None else os.fspath(signal),
         None if signal_rate is None else float(signal_rate),
         None if signal_scale is None else float(signal_scale),
@@ -60,7 +64,7 @@ def connect(
         if emulated:
             emulator = opened.enter_context(contextlib.closing(LaunchedEmulator(options)))
             address = emulator.address
-        elif options != Options(driver.name, card=""):
+        elif options != Options(options.chip, card=""):
             raise SettingError(
                 "a signal, --ideal, --speed, --seed, --card-image, --tissue and faults are for an "
                 "emulator; use --board emulated, or give them to `neurorelay emulate`"

@@ -9,6 +9,7 @@ from typing import Any
 from neurorelay_protocol.messages import ErrorCode, LineCode, ResetCause, State
 from neurorelay_protocol.packets import Block
 
+from ._abilities import limit_radio
 from ._errors import BoardError, BoardTimeoutError, LinkError, NeurorelayWarning
 from ._session import Pong, Refusal, Session, senseless
 from .chips.base import Chip, SpiStep
@@ -76,6 +77,7 @@ class Connection:
         self.clock = clock_for(address)
         try:
             self.session = Session(address, self.clock, self._patience_s)
+            limit_radio(self.session)
         except BaseException:
             self.clock.close()
             raise
@@ -96,6 +98,7 @@ class Connection:
         old.close()
         self.session = Session(self._address, self.clock, patience_s, old.recording)
         self.session.patience_s, self.session.listeners = self._patience_s, old.listeners
+        self.session.budget_bytes_per_s = old.budget_bytes_per_s
         if self.session.hello.serial != old.hello.serial:
             self.session.close()
             self.session = old
@@ -115,6 +118,8 @@ class Connection:
 
     def identify_chip(self) -> None:
         chip = self.chip
+        if "id" not in chip.registers:
+            return  # reading each register back then shows that a chip is there
         found = self.read_register("id")
         if found in (0, 0xFFFF_FFFF):
             raise BoardError(
@@ -142,8 +147,8 @@ class Connection:
 
     def chip_has_forgotten(self) -> bool:
         """Whether it answers, but is no longer running as it was set up."""
-        identity, started = (self.read_register(step.register) for step in self._check())
-        return identity == self.chip.identity and started != self._check()[1].value
+        *known, runs = (self.read_register(each.register) == each.value for each in self._check())
+        return all(known) and not runs
 
     def set_up_commands(self) -> list[tuple[str, dict[str, Any]]]:
         """What `set_up` sends, for a board that is to do it by itself."""
@@ -154,6 +159,8 @@ class Connection:
     def check_command(self) -> dict[str, Any]:
         """`chip_has_forgotten` as an `spi` command, whose second half then fails."""
         halves = [self._encoded([step]) for step in self._check()]
+        if len(halves) == 1:  # with no id, the first half is a read that cannot fail
+            halves.insert(0, [_step(each["send"]) for each in halves[0]])
         size = max(map(len, halves))
         padded = ([_step(half[0]["send"])] * (size - len(half)) + half for half in halves)
         return self._spi_fields([step for half in padded for step in half])
@@ -174,7 +181,7 @@ class Connection:
     def _check(self) -> list[SpiStep]:
         *_, (last, value) = self.chip.register_values().items()
         started = SpiStep(last, self.raw_registers.get(last, value), read=True)
-        return [SpiStep("id", self.chip.identity, read=True), started]
+        return [*self.chip._id_steps(), started]
 
     def _capture_commands(self) -> list[tuple[str, dict[str, Any]]]:
         chip, commands = self.chip, [("set_capture", self._capture_fields())]
@@ -296,13 +303,14 @@ class Connection:
         hello, capture = self.session.hello, self.chip.capture
         if not hello.line_codes >> capture.line_code & 1:
             raise BoardError(
-                f"a {hello.board} board cannot capture {self.chip.name}'s line code "
+                f"this {hello.board} board cannot capture {self.chip.name}'s line code "
                 f"({LineCode(capture.line_code).name}); use another board"
             )
         if capture.bit_rate_hz > hello.max_bit_rate_hz:
             raise BoardError(
-                f"a {hello.board} board captures up to {hello.max_bit_rate_hz} bits a second, and "
-                f"these settings send {capture.bit_rate_hz}; choose a lower rate"
+                f"this {hello.board} board captures up to {hello.max_bit_rate_hz} bits a second, "
+                f"and these settings send {capture.bit_rate_hz}; choose a lower rate or fewer "
+                "channels"
             )
 
 

@@ -15,6 +15,7 @@ from ._errors import BoardError, NeurorelayWarning, SettingError
 from ._link_fit import BLOCK_S, PACKET_BYTES, fits, refusal, written_channels
 from ._runs import RunStart
 from ._session import Received
+from .chips._own.samples import backwards
 from .chips.base import Chip
 from .chips.settings import Channels, Setting, Whole, resolve
 from .recording.preview import first_of_run
@@ -23,6 +24,7 @@ from .recording.preview_coding import MAX_DECIMATION, Shape, decode, join, taps
 _EXPECTED_SHARE = 0.55  # of a sample's bits; benchmarks/preview.py has what real signals need
 _MAX_CHANNELS = 256  # so that the table fits in a command
 _EASY_SAMPLES_PER_S = 50_000  # at 1,000 cycles each, 40% of an RP2040
+_LSB_FIRST = 128
 _JUDGED_S = 3.0
 _GOODBYE_S = 1.0
 _NO_PREVIEW = dict.fromkeys(("at_once", "coding", "bits", "stride", "signed", "decimation"), 0)
@@ -86,11 +88,14 @@ def table(chip: Chip, shape: Shape) -> dict[str, object]:
     """The fields of `set_preview`, but for `at_once`."""
     layout = chip.layout
     assert layout
+    stride = layout.stride
+    if stride < 0:
+        layout, stride = backwards(layout), _LSB_FIRST - stride
     half = taps(shape.decimation)[shape.reach :].tolist() if shape.reach else ()
     return {
         "coding": PreviewCoding.WHOLE if _is_whole(chip, shape) else PreviewCoding.PARTIAL,
         "bits": layout.bits,
-        "stride": layout.stride,
+        "stride": stride,
         "signed": int(layout.signed),
         "decimation": shape.decimation,
         "first_bits": np.array([layout.first_bits[at] for at in shape.columns], "<u2").tobytes(),

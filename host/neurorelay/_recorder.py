@@ -162,6 +162,7 @@ class Recorder:
             gap_bound=start.gap_bound,
             **limit_fields(self._acquisition.sample_limit, connection.chip.samples_per_frame),
             model=connection.chip.model_digest,
+            own_chip=connection.chip._kept(),
         )
 
     def _report(self) -> None:

@@ -43,6 +43,11 @@ def check_resumable(
             f"{recording.path} was made with other settings, which `neurorelay info` shows; "
             "give the same ones"
         )
+    if first.own_chip != chip._kept():
+        raise SettingError(
+            f"{recording.path} was made with another description of {chip.name}, which "
+            "`neurorelay info --json` shows; give the same --chip"
+        )
     if first.model != chip.model_digest:
         raise SettingError(f"{recording.path} was made with another --model; give the same one")
     if limit not in (None, first.duration_samples(chip.samples_per_frame)):

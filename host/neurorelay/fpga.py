@@ -28,6 +28,10 @@ def play(board: Board | str | None, chip: str, samples: str | ArrayLike = "count
     `board` is an address, or an open board, whose chip is then left to be set up again.
     """
     driver = chip_type(chip)()
+    if driver._kept():
+        raise SettingError(
+            "the FPGA cannot be a chip from a file or a plugin; choose a chip of docs/fpga.md"
+        )
     source, words = _source_and_words(samples)
     with contextlib.ExitStack() as opened:
         if isinstance(board, Board):

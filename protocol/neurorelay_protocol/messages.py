@@ -39,6 +39,17 @@ class LineCode(IntEnum):
     POLLED = 3
 
 
+class Ability(IntEnum):
+    """Bits of `abilities`."""
+
+    CARD = 1
+    RADIO = 2
+    INPUTS = 4
+    TRIGGER = 8
+    STIMULATION = 16
+    BATTERY = 32
+
+
 class State(IntEnum):
     IDLE = 0
     READY = 1
@@ -127,7 +138,7 @@ class CardState(IntEnum):
 
 # By the group whose codec needs them.
 ENUMS: dict[str, tuple[type[IntEnum], ...]] = {
-    "": (LineCode, State, ResetCause, Stream, EventCode, Cause, ErrorCode),
+    "": (LineCode, Ability, State, ResetCause, Stream, EventCode, Cause, ErrorCode),
     "card": (CardState,),
     "safety": (Output,),
     "preview": (PreviewCoding,),
@@ -489,8 +500,11 @@ _MESSAGES = (
             _BOOT,
             "at_once" / Int8ul * "1 for the present run; 0 for those of the last `set_capture`",
             "coding" / Int8ul * "a `PreviewCoding`, stamped on every block",
-            "bits" / Int8ul * "in a sample, 1 to 16; the most significant comes first",
-            "stride" / Int8ul * "from one bit of a sample to its next, in bits of the frame",
+            "bits" / Int8ul * "in a sample, 1 to 16",
+            "stride"
+            / Int8ul
+            * "from one bit of a sample to its next in the frame; plus 128 where the least "
+            "significant comes first",
             "signed" / Int8ul * "1 for two's complement, 0 for offset binary",
             "decimation" / Int8ul * "1 for none",
             "first_bits" / Blob * "a u16 a channel: its first bit in a frame; empty for no preview",
@@ -546,6 +560,19 @@ _MESSAGES = (
         "set_low_battery",
         Struct(_REQUEST, _BOOT, "low_mv" / Int16ul * "close down below this; 0 for never"),
         "Kept in flash, so not while capturing. Answered by `done`.",
+        "device",
+    ),
+    Message(0x3F, "get_abilities", Struct(_REQUEST), "Query. Answered by `abilities`.", "device"),
+    Message(
+        0x77,
+        "abilities",
+        Struct(
+            _REPLY_TO,
+            "abilities" / Int8ul * "the sum of each `Ability` that it has",
+            "radio_bytes_per_s" / Int32ul * "the most that a host should ask of its radio",
+        ),
+        "What the board can do besides the line codes and rate of `hello_reply`. `TRIGGER` and "
+        "`STIMULATION` mean that hardware drops the enable pin when the lease ends.",
         "device",
     ),
     Message(

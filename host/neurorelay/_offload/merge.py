@@ -11,7 +11,6 @@ from pathlib import Path
 import numpy as np
 
 from .._errors import RecordingError, SettingError
-from ..chips import chip_type
 from ..chips.base import Chip
 from ..chips.trained import Trained
 from ..recording import LogWriter, RunDescription
@@ -19,7 +18,7 @@ from ..recording.description import FORMAT
 from ..recording.index import Ending, RunKey
 from ..recording.log import Log
 from ..recording.series import Series
-from ..recording.stored_chip import stored_model
+from ..recording.stored_chip import described_chip, stored_model
 from .card_files import Head, RunReader
 from .card_model import card_model
 from .holdings import (
@@ -173,7 +172,7 @@ class Merge:
         if head.key in known:
             return known[head.key]
         new = _from_documents(head)
-        if any(_kind(run) != _kind(new) for run in known.values()):
+        if any(run.kind != new.kind for run in known.values()):
             raise UnusableFileError(
                 f"its chip or settings are not those of {self.folder}; offload it alone, elsewhere"
             )
@@ -184,8 +183,10 @@ class Merge:
         if not self._writer.chip:
             try:
                 trained = self._model(description.model) if description.model else None
-                self._writer.chip = chip_type(description.chip)(description.settings, trained)
+                self._writer.chip = described_chip(description, trained)
             except SettingError as error:
+                if description.own_chip:
+                    raise UnusableFileError(f"its chip is {description.chip}: {error}") from error
                 cause = "it has a chip or setting that this version lacks"
                 raise UnusableFileError(f"{cause}; upgrade neurorelay ({error})") from error
         return self._writer.chip
@@ -253,6 +254,7 @@ def _from_documents(head: Head) -> RunDescription:
             sample_limit=setup["sample_limit"] or None,
             spare_samples=setup.get("spare_samples", 0),
             model=setup.get("model"),
+            own_chip=setup.get("own_chip"),
             from_card=True,
             utc_offset_s=int(setup["utc_offset_s"] or 0),
         )
@@ -260,7 +262,3 @@ def _from_documents(head: Head) -> RunDescription:
         raise UnusableFileError(
             f"the description of its run cannot be read ({error}); upgrade neurorelay"
         ) from error
-
-
-def _kind(run: RunDescription) -> tuple[object, ...]:
-    return run.chip, run.settings, run.model

@@ -28,6 +28,7 @@ class Plan:
         """What a recorder that goes on must have been given too."""
         kept = {key: v for key, v in self.config.stored().items() if key not in _CHANGEABLE}
         chip = self.chip
+        kept |= {"own_chip": own} if (own := chip._kept()) else {}
         return kept | {"chip": chip.name, "settings": chip.settings, "model": chip.model_digest}
 
 

@@ -185,8 +185,9 @@ class Station(threading.Thread):
     def _connect(self) -> Board:
         config, chip = self.plan.config, self.plan.chip
         options = self._shared.connect_options
+        kind = chip._reference()
         return connect(
-            config.board, chip=chip.name, settings=config.settings, model=chip.trained, **options
+            config.board, chip=kind, settings=config.settings, model=chip.trained, **options
         )
 
     def _prepare(self, board: Board) -> None:

@@ -141,6 +141,7 @@ def _description(
         config=config,
         registers=set_up.registers,
         model=chip.model_digest,
+        own_chip=chip._kept(),
     )
 
 

@@ -89,7 +89,7 @@ def _conditions(options: Options) -> Conditions:
 def _script(chip: Chip) -> Iterator[bytes]:
     """As a board sets a chip up, but the write that starts it is the last transfer."""
     *others, last = chip.register_values().items()
-    steps = [SpiStep("id", chip.identity, read=True)]
+    steps = chip._id_steps()
     steps += [SpiStep(name, value, read) for name, value in others for read in (False, True)]
     for step in [*steps, *chip.table_steps(), SpiStep(*last)]:
         yield from (transfer.send for transfer in chip.spi_transfers(step))

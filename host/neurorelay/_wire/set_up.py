@@ -1,6 +1,5 @@
 """A chip's settings, from the SPI traffic in a capture."""
 
-import contextlib
 import math
 import warnings
 from collections import deque
@@ -37,21 +36,19 @@ NO_SET_UP = SetUp(-math.inf, math.inf, {}, [])
 def longest_set_up(capture: CaptureFile, wires: Mapping[str, int], chip: Chip) -> SetUp:
     """A recording has one set of settings: those that the chip ran on for longest."""
     model = chip.emulator(Conditions(lambda hz, channels: synthetic(hz, channels, 0), ideal=True))
-    names = {chip.spi_write(name, 0)[0]: name for name in chip.registers}
     settings = chip.register_values().keys()
     registers: dict[str, int] = {}
     tables: deque[tuple[str, int]] = deque(maxlen=_TABLE_WRITES)
     best, current, runs = NO_SET_UP, None, 0
     for time_s, sent in _transfers(capture, wires, chip.spi_mode):
-        name, value = names.get(sent[0]) if sent else None, chip.spi_value(sent[:5])
-        is_write = name is not None and chip.spi_write(name, value) == sent
-        changes = is_write and name in settings and registers.get(name or "") != value
+        name, value = chip._written(sent) or ("", 0)
+        changes = name in settings and registers.get(name) != value
         if current and (changes or not sent):
             runs += 1
             if best is NO_SET_UP or time_s - current.start_s > best.stop_s - best.start_s:
                 best = current._replace(stop_s=time_s if sent else math.inf)
             current = None
-        if name and is_write:
+        if name:
             model.transfer(sent)
             if name in settings:
                 registers[name] = value
@@ -105,7 +102,7 @@ def chip_as_set_up(
     """`given` supplies what the capture does not show, and must not contradict what it does."""
     if not set_up.registers:
         return kind(given, trained)
-    seen = _settings(kind(None, trained), set_up.registers)
+    seen = kind(None, trained)._settings_shown(set_up.registers)
     chip = kind(seen | dict(given), trained)
     values, explained = chip.register_values(), kind({**given, **seen}, trained).register_values()
     for name, written in set_up.registers.items():
@@ -120,16 +117,6 @@ def chip_as_set_up(
         warnings.warn(f"{difference}; check the samples", NeurorelayWarning, stacklevel=2)
     _check_tables(chip, set_up.tables)
     return chip
-
-
-def _settings(chip: Chip, registers: Mapping[str, int]) -> dict[str, object]:
-    """Half a set-up may be no valid one, and some registers merely follow the others."""
-    settings: dict[str, object] = {}
-    for name in (each for each in chip.register_values() if each in registers):
-        with contextlib.suppress(SettingError):
-            settings |= chip.settings_from(name, registers[name])
-            chip = type(chip)(settings, chip.trained)
-    return settings
 
 
 def _check_tables(chip: Chip, written: list[tuple[str, int]]) -> None:

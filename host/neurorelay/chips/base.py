@@ -1,5 +1,6 @@
 """What the rest of the host needs to know of any chip."""
 
+import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -59,7 +60,7 @@ class Layout(NamedTuple):
     first_bits: tuple[int, ...]
     """Each column's most significant bit."""
     stride: int
-    """From one bit of a sample to its next."""
+    """From one bit of a sample to its next; negative where the least significant comes first."""
     bits: int
     signed: bool
     """Two's complement; otherwise offset binary, with zero at half the range."""
@@ -112,7 +113,7 @@ class Chip(ABC):
     setting_table: ClassVar[Mapping[str, Setting]]
     registers: ClassVar[Mapping[str, Register]]
     identity: ClassVar[int]
-    """What the register `id` holds."""
+    """What the register `id` holds, where the chip has one."""
     spi_clock_hz: ClassVar[int] = 1_000_000
     spi_mode: ClassVar[int] = 0
     poll_clock_hz: ClassVar[int] = 0
@@ -131,6 +132,11 @@ class Chip(ABC):
     """What can be chosen of the emulated tissue between its stimulators and its inputs."""
     count_range: ClassVar[tuple[int, int]] = (-512, 511)
     """The converter's least and greatest signed count, to which `train`'s signal is clipped."""
+
+    _file_json: ClassVar[str] = ""
+    """The chip file that made this class."""
+    _package: ClassVar[str] = ""
+    """The plugin whose code this class runs."""
 
     def __init__(
         self, settings: Mapping[str, object] | None = None, trained: Trained | None = None
@@ -166,6 +172,44 @@ class Chip(ABC):
                 f"the model was made for {made}, not {wanted}; leave that setting out, "
                 "or train a model with it"
             )
+
+    @classmethod
+    def _reference(cls) -> str:
+        """What `chip_type` makes this class of, in any process, whatever becomes of its file."""
+        return cls._file_json or cls.name
+
+    def _kept(self) -> dict[str, Any] | None:
+        """What a recording needs to open without the chip's file or plugin."""
+        if not (self._file_json or self._package):
+            return None
+        from ._own.stored import keep
+
+        return keep(self)
+
+    def _id_steps(self) -> list[SpiStep]:
+        return [SpiStep("id", self.identity, read=True)] if "id" in self.registers else []
+
+    def _settings_shown(self, registers: Mapping[str, int]) -> dict[str, object]:
+        """Half a set-up may be no valid one, and some registers merely follow the others."""
+        chip, settings = self, dict[str, object]()
+        for name in (each for each in self.register_values() if each in registers):
+            with contextlib.suppress(SettingError):
+                settings |= chip.settings_from(name, registers[name])
+                chip = type(chip)(settings, chip.trained)
+        return settings
+
+    def _words(self) -> list[Layout]:
+        """The numbers in a frame whose bit order a chip file may reverse."""
+        return [self.layout] if self.layout else []
+
+    def _written(self, sent: bytes) -> tuple[str, int] | None:
+        """The register and the value, where this transfer is a whole write."""
+        size = len(self.spi_write(next(iter(self.registers)), 0))
+        value = self.spi_value(sent) if len(sent) == size else None
+        found = (
+            n for n in self.registers if value is not None and self.spi_write(n, value) == sent
+        )
+        return next(((name, value or 0) for name in found), None)
 
     @property
     def model_digest(self) -> str | None:

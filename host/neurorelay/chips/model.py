@@ -98,9 +98,13 @@ class ChipModel(ABC):
             self.values[name] = int.from_bytes(sent[1:], "big")
 
     def transfer(self, sent: bytes) -> bytes:
-        received = bytes(self.reply(sent[:count]) for count in range(len(sent)))
+        received = bytes(self._exchange(sent[:count], byte) for count, byte in enumerate(sent))
         self.deselect(sent)
         return received
+
+    def _exchange(self, sent: bytes, byte: int) -> int:
+        """As `reply`, for a chip whose answer begins within the byte that ends its address."""
+        return self.reply(sent)
 
     @property
     @abstractmethod

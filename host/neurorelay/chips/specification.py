@@ -5,6 +5,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+FIGURE_NAMES = (
+    "noise_uv_rms", "gain", "highpass_hz", "lowpass_hz", "linear_range_mv_pp", "thd_db", "sndr_db",
+    "enob_bits", "inl_lsb", "dnl_lsb", "crosstalk_db", "cmrr_db", "psrr_db", "input_impedance_mohm",
+    "recovery_ms", "playback_snr_db",
+)  # fmt: skip
+
 
 class Limit(NamedTuple):
     """A published figure, and the values that pass. With neither end, it is only shown."""

@@ -92,7 +92,7 @@ def characterize(
     with (
         connect(
             board,
-            chip=driver.name,
+            chip=driver._reference(),
             settings=chosen,
             ideal=ideal,
             speed=speed or ("max" if emulated_board(board) else 1),

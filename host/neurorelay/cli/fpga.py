@@ -72,11 +72,11 @@ def play(
 
     driver = chip_type(opt.require_chip(chip))(opt.parse_settings(settings))
     if not Path(samples).suffix:
-        fpga.play(board, driver.name, samples)
+        fpga.play(board, driver._reference(), samples)
         print(f"the FPGA is {driver.name}, and plays the {samples} pattern")
         return
     counts = _counts(samples, signal_rate, signal_scale, driver)
-    fpga.play(board, driver.name, counts)
+    fpga.play(board, driver._reference(), counts)
     print(
         f"the FPGA is {driver.name}, and repeats the first {len(counts) / driver.rate_hz:.4g} s of "
         f"{samples}: {len(counts)} samples of {counts.shape[1]} channels"

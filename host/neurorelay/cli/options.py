@@ -13,11 +13,17 @@ Address = Annotated[
     Option(
         "--board",
         metavar="ADDRESS",
-        help="`emulated`, `emulated:rp2040`, `emulated:ble`, usb:SERIAL, ble:NAME, a serial port "
+        help="`emulated`, `emulated:rp2040`, `emulated:nrf52840`, `emulated:ble`, usb:SERIAL, "
+        "ble:NAME, a serial port "
         "or a pyserial URL. Left out: the one attached board.",
     ),
 ]
-ChipName = Annotated[str | None, Option("--chip", metavar="NAME", help="The kind of chip.")]
+ChipName = Annotated[
+    str | None,
+    Option(
+        "--chip", metavar="NAME|FILE", help="The kind of chip, or a TOML file that describes it."
+    ),
+]
 Settings = Annotated[
     list[str] | None,
     Option(
@@ -103,7 +109,8 @@ def require_chip(name: str | None, model: Path | None = None) -> str:
 
         return Trained.load(model).chip
     if name is None:
-        from ..chips import chip_names
+        from ..chips import all_chip_names
 
-        raise SettingError(f"no chip is named; add --chip with one of {', '.join(chip_names())}")
+        names = ", ".join(all_chip_names())
+        raise SettingError(f"no chip is named; add --chip with one of {names}, or a FILE.toml")
     return name

@@ -40,7 +40,9 @@ def export(
     kind = chip_type(opt.require_chip(chip, model))
     driver = kind(opt.parse_settings(settings), Trained.load(model) if model else None)
     played = str(signal) if signal else None, signal_rate, signal_scale
-    options = Options(driver.name, *played, ideal=ideal, faults=tuple(faults or ()), seed=seed)
+    options = Options(
+        kind._reference(), *played, ideal=ideal, faults=tuple(faults or ()), seed=seed
+    )
     frames = write(file, driver, seconds(duration), options)
     print(f"{file}: {frames} frame{'s' * (frames > 1)}, {size(file.stat().st_size)}")
 

@@ -14,11 +14,12 @@ from .faults import CARD_KINDS, parse_fault
 PLAIN = "plain"
 IMAGES = {"rp2040": "pico", "rp2040w": "pico_w"}
 """The emulated RP2040 boards, and whose MicroPython image each runs."""
+NRF52840 = "nrf52840"
 RADIO = "ble"
 """Short for the plain board with a radio."""
 FLASH_ID = b"EMULATED"
 SERIALS = ("emulated", FLASH_ID.hex())
-"""Of the plain board and of the RP2040 boards."""
+"""Of the plain board and of the others."""
 
 
 @dataclass(frozen=True)
@@ -83,26 +84,32 @@ class Options:
         if self.board == RADIO:
             object.__setattr__(self, "board", PLAIN)
             object.__setattr__(self, "radio", True)
-        table = chip_type(self.chip).tissue_table
+        chip = chip_type(self.chip)
+        object.__setattr__(self, "chip", chip._reference())  # a file is read once
+        table = chip.tissue_table
         if self.tissue and not table:
-            raise SettingError(f"{self.chip} has no stimulators to load; leave --tissue out")
+            raise SettingError(f"{chip.name} has no stimulators to load; leave --tissue out")
         tissue = resolve("the emulated tissue", table, self.tissue)
         object.__setattr__(self, "tissue", {key: tissue[key] for key in self.tissue})
         _ = self.speed_factor
         kinds = {parse_fault(spec).kind for spec in self.faults}
-        check_defects(self.faults, chip_type(self.chip), self.ideal)
-        if self.board not in (PLAIN, *IMAGES):
+        check_defects(self.faults, chip, self.ideal)
+        if self.board not in (PLAIN, NRF52840, *IMAGES):
             raise SettingError(
                 f"there is no emulated board '{self.board}'; "
-                f"choose {PLAIN}, {RADIO}, {' or '.join(IMAGES)}"
+                f"choose {PLAIN}, {RADIO}, {NRF52840}, {' or '.join(IMAGES)}"
             )
         if self.board == PLAIN and "hang" in kinds:
             raise SettingError("the fault 'hang' needs a watchdog; use the emulated rp2040 board")
-        if self.board == PLAIN and self.blank:
+        if self.board not in IMAGES and self.blank:
             raise SettingError("only a board with flash can be blank; add --board rp2040")
         if self.card is None and kinds & set(CARD_KINDS):
             raise SettingError("a fault of the card needs a card; add --card IMAGE")
-        if self.radio and self.board != PLAIN:
+        if self.board == NRF52840 and (lacking := kinds & {"battery", "pulse"}):
+            raise SettingError(
+                f"an nRF52840 has no input for the fault '{min(lacking)}'; use another board"
+            )
+        if self.radio and self.board in IMAGES:
             raise SettingError("the emulated RP2040 has no radio; leave out --board or --radio")
         if "outage" in kinds and not self.radio:
             raise SettingError(
@@ -140,7 +147,7 @@ class Options:
         del summary["blank"], summary["rig"], summary["card"], summary["wiring"]
         if not self.tissue:
             del summary["tissue"]
-        return summary | {"faults": list(self.faults)}
+        return summary | {"chip": chip_type(self.chip).name, "faults": list(self.faults)}
 
 
 def emulated_board(address: str | None) -> str | None:

@@ -23,6 +23,7 @@ from pydantic import (
 
 from .._errors import SettingError
 from .._limits import Limits, TriggerLimits
+from ..chips import is_chip_file
 from ..chips.settings import suggest
 from ..signals.text import read_text
 from ._electrode_map import read_electrode_map
@@ -330,6 +331,8 @@ class Config(Setup):
         """What was given, as plain JSON values, for a recording to keep."""
         given = self.model_dump(mode="json", exclude_unset=True, exclude_none=True)
         given.pop("alarms", None)  # a command may hold a password, and recordings are shared
+        if self.chip and is_chip_file(self.chip):
+            given["chip"] = Path(self.chip).name  # this computer's folders are of no use there
         return {"version": self.version} | given
 
     @classmethod
@@ -366,10 +369,15 @@ def _toml_remedy(text: str, error: str) -> str:
 
 
 def _with_map(table: dict[str, Any], path: Path) -> dict[str, Any]:
-    """The map's rows take the place of its name, so that a recording keeps them."""
+    """The map's rows take the place of its name, so that a recording keeps them.
+
+    Like the map, a chip's file is looked for beside this one.
+    """
     if isinstance(boards := table.get("boards"), dict):
         own = {key: _with_map(each, path) for key, each in boards.items() if isinstance(each, dict)}
         table = table | {"boards": boards | own}
+    if isinstance(chip := table.get("chip"), str) and is_chip_file(chip):
+        table = table | {"chip": str(path.parent.absolute() / Path(chip).expanduser())}
     electrodes = table.get("electrodes")
     if not isinstance(electrodes, dict) or not isinstance(name := electrodes.get("channels"), str):
         return table

@@ -64,6 +64,8 @@ class RunDescription:
     """How many samples at the end of `sample_limit`'s last frame lie past the duration."""
     model: str | None = None
     """The SHA-256 of the trained model, which is the `model` document."""
+    own_chip: dict[str, Any] | None = None
+    """Of a chip that is not built in: its `file`, its plugin's `package`, its plain `frames`."""
 
     def __post_init__(self) -> None:
         if self.start_time and self.start_time.utcoffset() is None:
@@ -78,6 +80,11 @@ class RunDescription:
         if not are_counts(*counts) or not are_counts(self.sample_limit or 0, below=1 << 64):
             raise ValueError("a count is impossible")
         return self
+
+    @property
+    def kind(self) -> tuple[object, ...]:
+        """What all runs of one recording share."""
+        return self.chip, self.settings, self.model, self.own_chip
 
     def duration_samples(self, samples_per_frame: int) -> int | None:
         """The duration that was asked for."""

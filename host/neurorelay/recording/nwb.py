@@ -174,7 +174,7 @@ def _provenance(excerpt: Excerpt) -> str:
     info = excerpt.recording.info()
     facts = {key: info[key] for key in _PROVENANCE} | {"nominal_rate_hz": excerpt.rate_hz}
     facts |= {"first_sample": excerpt.start, "recording_start_time": info["start_time"]}
-    facts |= {key: info[key] for key in ("recovery", "model") if info[key]}
+    facts |= {key: info[key] for key in ("recovery", "model", "own_chip") if info.get(key)}
     return json.dumps(facts | {"clock_steps": info["clock_steps"]}, ensure_ascii=False)
 
 

@@ -286,6 +286,7 @@ class Recording:
             "path": str(self.path),
             "id": f"{self._log.recording:016x}",
             "chip": self.chip,
+            **({"own_chip": description.own_chip} if description.own_chip else {}),
             "channels": self.channels,
             "channel_ids": self.channel_ids,
             "rate_hz": self.rate_hz,
@@ -377,7 +378,7 @@ class Recording:
         first = self._description
         runs = list(self._log.descriptions().values())
         for run in runs:
-            if (run.chip, run.settings, run.model) != (first.chip, first.settings, first.model):
+            if run.kind != first.kind:
                 raise RecordingError(
                     f"{self.path} changes chip or settings in run {run.run}, which this version "
                     "cannot read as one recording; upgrade neurorelay"

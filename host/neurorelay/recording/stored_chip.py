@@ -1,7 +1,7 @@
 """The chip that made a recording, with the model that the recording keeps."""
 
 from .._errors import RecordingError, SettingError
-from ..chips import chip_type
+from ..chips import named_chip
 from ..chips.base import Chip
 from ..chips.trained import Trained
 from . import documents
@@ -18,12 +18,24 @@ def stored_chip(log: Log, description: RunDescription) -> Chip:
                 f"{log.path} has no intact copy of its model ({description.model[:12]}); put it "
                 "with the recording's other files, or restore it from a copy"
             )
-        return chip_type(description.chip)(description.settings, trained)
+        return described_chip(description, trained)
     except SettingError as error:
+        if description.own_chip:
+            raise RecordingError(
+                f"{log.path} is of the chip {description.chip}: {error}"
+            ) from error
         raise RecordingError(
             f"{log.path} was made by neurorelay {description.host_version} with a chip or "
             f"setting that this version lacks; upgrade neurorelay ({error})"
         ) from error
+
+
+def described_chip(description: RunDescription, trained: Trained | None) -> Chip:
+    if not description.own_chip:
+        return named_chip(description.chip)(description.settings, trained)
+    from ..chips._own.stored import restore
+
+    return restore(description.chip, description.own_chip, description.settings, trained)
 
 
 def stored_model(log: Log, digest: str) -> Trained | None:

@@ -8,9 +8,9 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from .._errors import SettingError
 from .._units import seconds
-from ..chips import chip_names, chip_type
+from ..chips import chip_names, chip_type, is_chip_file
 from ..chips.settings import suggest
-from ..emulator.options import IMAGES, RADIO, Options, emulated_board
+from ..emulator.options import IMAGES, NRF52840, RADIO, Options, emulated_board
 from ..links.ble_address import BLE_PREFIX
 from ..signals.text import read_text
 
@@ -35,7 +35,8 @@ _DECLARED = ("battery", "card", "chip-power", "exact", "fpga", "rp2040")
 _OF_EMULATORS = set(CAPABILITIES) - {"fpga", "radio", "rp2040"}
 _NAMED: dict[str, dict[str, Any]] = {
     **{
-        name: {"board": name} for name in ("emulated", *(f"emulated:{k}" for k in (*IMAGES, RADIO)))
+        name: {"board": name}
+        for name in ("emulated", *(f"emulated:{k}" for k in (*IMAGES, NRF52840, RADIO)))
     },
     "fpga": {"capabilities": ["fpga", "rp2040"]},
     "hardware": {"capabilities": ["rp2040"]},
@@ -95,7 +96,8 @@ class BenchFile(_Table):
             "real-time": True,
         }
         given = {name for name, is_there in implied.items() if is_there}
-        return frozenset({*given, *self.capabilities, *(_OF_EMULATORS if self.emulated else ())})
+        offered = {*given, *self.capabilities, *(_OF_EMULATORS if self.emulated else ())}
+        return frozenset(offered - {"battery"} if self.emulated == NRF52840 else offered)
 
     def chips(self, chosen: list[str]) -> list[str]:
         """The chips to test, given what `--chip` names."""
@@ -103,7 +105,7 @@ class BenchFile(_Table):
         chips = chosen or ([self.chip] if self.chip else chip_names() if has_many else [])
         if not has_many and len(chips) != 1:
             raise SettingError(f"the bench '{self.name}' holds one chip; name it with --chip")
-        if self.chip and {chip_type(each).name for each in chips} != {chip_type(self.chip).name}:
+        if self.chip and {chip_type(each) for each in chips} != {chip_type(self.chip)}:
             raise SettingError(
                 f"the bench '{self.name}' has {self.chip}, not {' and '.join(chosen)}; "
                 "leave out --chip, or change its file"
@@ -115,8 +117,8 @@ class BenchFile(_Table):
     def _settled(self, path: Path) -> Self:
         """With its paths made absolute, and whatever else can be checked before a test."""
         self.name, self._folder = self.name or path.stem, path.parent.absolute()
-        if self.chip and self.chip.endswith(".toml"):
-            self.chip = str(self.folder / self.chip)
+        if self.chip and is_chip_file(self.chip):
+            self.chip = str(self.folder / Path(self.chip).expanduser())
         if self.source and ".py:" in self.source.name:
             self.source.name = str(self.folder / self.source.name)
         if self.chip:

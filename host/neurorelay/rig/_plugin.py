@@ -146,7 +146,14 @@ def _bench_file(config: pytest.Config) -> BenchFile:
 
 
 def _chips(config: pytest.Config) -> list[str]:
-    return _bench_file(config).chips(config.getoption("neurorelay_chip") or [])
+    from ..chips import is_chip_file
+
+    folder = config.invocation_params.dir  # a test may change the working folder
+    chosen = [
+        str(folder / Path(each).expanduser()) if is_chip_file(each) else each
+        for each in config.getoption("neurorelay_chip") or []
+    ]
+    return _bench_file(config).chips(chosen)
 
 
 def pytest_report_header(config: pytest.Config) -> list[str]:

@@ -22,6 +22,7 @@ from ..recording import Recording, verify
 from ..signals import Source, load_signal, playback
 from ._benches import FPGA_SAMPLES, Bench, SharedEmulator
 from ._controls import Faults
+from ._fit import suits_nrf52840
 from .sources import SignalSource, Stimulus
 
 # So that `from neurorelay.rig.conformance import *` puts the suite among a project's own tests.
@@ -52,8 +53,11 @@ def test_registers_and_settings(
     """Each setting reaches the chip, and the chip then sends what its driver expects."""
     bench, board, chip = neurorelay_bench, neurorelay_board, neurorelay_chip
     is_fpga = "fpga" in bench.capabilities
-    assert board.registers["id"] == chip.identity
+    if "id" in chip.registers:
+        assert board.registers["id"] == chip.identity
     for number, changed in enumerate(_variants(chip, fixed=set(bench._settings))):
+        if number and not _suits(board, changed):
+            continue
         board._connection.chip = changed  # `configure` cannot take a setting back to its default
         if is_fpga and any(changed.recovered):
             board.configure()  # it need not have every way of compressing
@@ -109,7 +113,8 @@ def test_every_bit_is_exact(
     """The frames are the chip's own, and a raw channel is its input, to half a count."""
     board, chip = neurorelay_board, neurorelay_chip
     _check_exact(board, chip, neurorelay_signal_source, tmp_path / "as-set")
-    if not _raw_columns(chip) and (raw := next(filter(_raw_columns, _variants(chip, set())), None)):
+    variants = (each for each in _variants(chip, set()) if _suits(board, each))
+    if not _raw_columns(chip) and (raw := next(filter(_raw_columns, variants), None)):
         board._connection.chip = raw
         _check_exact(board, raw, neurorelay_signal_source, tmp_path / "raw")
 
@@ -159,6 +164,10 @@ def _check_exact(board: Board, chip: Chip, source: SignalSource, folder: Path) -
         if tones.rates_hz != {chip.rate_hz}:  # it samples faster than it sends
             allowed_uv = allowed_uv + np.abs(np.diff(input_uv, axis=0)).max(axis=0)
         assert (np.abs(recording.read(channels=raw) - input_uv) <= allowed_uv).all()
+
+
+def _suits(board: Board, chip: Chip) -> bool:
+    return board._connection.session.hello.board != "nrf52840" or suits_nrf52840(chip)
 
 
 def _check_cuts(recording: Recording, *cuts: int) -> None:

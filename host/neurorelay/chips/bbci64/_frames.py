@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from neurorelay_protocol.messages import LineCode
 
 from .._pulses import PulseFlags
-from ..base import Capture
+from ..base import Capture, Layout
 from ._converter import ADC_BITS, ADC_MIN, COUNTS_A_STEP, DAC_BITS, DAC_MAX, DAC_MIN, LEVELS
 
 PULSE_COUNT_BITS = 24
@@ -26,6 +26,11 @@ _BATCH_FRAMES = 1024  # stays in the cache
 def capture(channels: int, rate_hz: int) -> Capture:
     frame_bits = 8 * (_HEADER_BYTES + -(-_SAMPLE_BITS * channels // 8))
     return Capture(LineCode.CLOCKED, frame_bits * rate_hz, frame_bits)
+
+
+def words(channels: int) -> Layout:
+    first_bits = tuple(8 * _HEADER_BYTES + _SAMPLE_BITS * slot for slot in range(channels))
+    return Layout(first_bits, 1, _SAMPLE_BITS, signed=True)
 
 
 def encode(dac: NDArray[np.int32], adc: NDArray[np.int32], flags: PulseFlags) -> NDArray[np.uint8]:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ..._errors import SettingError
 from .._pulses import PulseFlags
-from ..base import Capture, CheckedFrames, Chip
+from ..base import Capture, CheckedFrames, Chip, Layout
 from ..settings import Channels, Choice, Setting, Switch, Whole
 from ..specification import Limit, Specification
 from ..trained import Trained
@@ -123,6 +123,9 @@ class Bbci64(Chip):
         }
         settings = reg.settings_in(self.register_values() | {register: value})
         return {key: settings[key] for key in changes.get(register, ())}
+
+    def _words(self) -> list[Layout]:
+        return [_frames.words(len(self.channels))]
 
     def decode(self, frames: NDArray[np.uint8]) -> NDArray[np.int16]:
         return _frames.decode(frames, len(self.channels))

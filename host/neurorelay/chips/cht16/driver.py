@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ..._errors import SettingError
 from ...analysis.walsh import WINDOW_SAMPLES
-from ..base import Capture, Chip
+from ..base import Capture, Chip, Layout
 from ..settings import Channels, Choice, Setting, Whole, resolve
 from ..specification import Specification, corner_limits
 from ..trained import WAVEFORM, Trained
@@ -158,6 +158,9 @@ class Cht16(Chip):
             "control": {"highpass_hz": reg.HIGHPASS_HZ[value >> reg.HIGHPASS_SHIFT & 3]},
         }
         return changes.get(register, {})
+
+    def _words(self) -> list[Layout]:
+        return self._frame.words()
 
     def decode(self, frames: NDArray[np.uint8]) -> NDArray[np.int16]:
         raw = self._frame.raw_counts(frames)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from neurorelay_protocol.messages import LineCode
 
 from ...analysis.walsh import WINDOW_SAMPLES
-from ..base import Capture
+from ..base import Capture, Layout
 from .registers import ROWS, SAMPLE_BITS
 
 SUM_BITS = 16
@@ -31,6 +31,15 @@ class FrameLayout:
         step = 64 if rate_hz % 2 else 32
         frame_bits = -(-int(sizes.sum()) // step) * step
         self.capture = Capture(LineCode.CLOCKED, frame_bits * rate_hz // WINDOW_SAMPLES, frame_bits)
+
+    def words(self) -> list[Layout]:
+        """The sums, and the raw samples."""
+        sums = self.first_bits[self.compressed, None] + SUM_BITS * np.arange(ROWS)
+        raw = self.first_bits[~self.compressed, None] + SAMPLE_BITS * np.arange(WINDOW_SAMPLES)
+        return [
+            Layout(tuple(sums.flat), 1, SUM_BITS, signed=True),
+            Layout(tuple(raw.flat), 1, SAMPLE_BITS, signed=False),
+        ]
 
     def sums(self, frames: NDArray[np.uint8]) -> NDArray[np.int16]:
         """(frames, CHT channels, 8)."""

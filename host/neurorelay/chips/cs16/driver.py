@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ..._errors import SettingError
 from ...analysis.sensing import expecting_offset, learn_matrix
-from ..base import Capture, CheckedFrames, Chip, SpiStep
+from ..base import Capture, CheckedFrames, Chip, Layout, SpiStep
 from ..settings import Channels, Choice, Setting, Whole
 from ..specification import Limit, Specification, corner_limits, noise_limit
 from ..trained import WAVEFORM, Trained
@@ -182,6 +182,13 @@ class Cs16(Chip):
 
     def check_frames(self, frames: NDArray[np.uint8]) -> CheckedFrames:
         return decoder.check(frames, self._format)
+
+    def _words(self) -> list[Layout]:
+        form = self._format
+        first_bits = range(0, 8 * form.data_bytes, form.value_bits)
+        return [
+            Layout(tuple(link.COUNTER_BITS + at for at in first_bits), 1, form.value_bits, True)
+        ]
 
     def decode(self, frames: NDArray[np.uint8]) -> NDArray[np.int16]:
         shape = len(frames) * self._format.window, self._format.channels

@@ -94,6 +94,9 @@ class Erec64(Chip):
         first_bits = tuple(20 * (channel % 32) + channel // 32 for channel in self.channels)
         return Layout(first_bits, stride=2, bits=10, signed=False)
 
+    def _words(self) -> list[Layout]:
+        return [Erec64().layout]  # a channel that is off keeps its slot
+
     def decode(self, frames: NDArray[np.uint8]) -> NDArray[np.int16]:
         return self._chosen(decoder.decode(frames))
 

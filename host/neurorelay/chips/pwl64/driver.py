@@ -195,6 +195,11 @@ class Pwl64(Chip):
         first_bits = tuple(range(0, self.capture.frame_bits, reg.SAMPLE_BITS))
         return Layout(first_bits, 1, reg.SAMPLE_BITS, signed=False)
 
+    def _words(self) -> list[Layout]:
+        """A spike's 64 bits are one word."""
+        events = tuple(range(8 * wire.HEADER_BYTES, self.capture.frame_bits, 64))
+        return [self.layout or Layout(events, 1, 64, signed=False)]
+
     def decode(self, frames: NDArray[np.uint8]) -> NDArray[np.int16]:
         if self.sends_spikes:
             return np.zeros((len(frames) * wire.WINDOW_SAMPLES, len(self.channels)), np.int16)

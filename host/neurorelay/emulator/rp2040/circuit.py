@@ -52,7 +52,7 @@ class Circuit:
         connected = block == wiring.spi_block and not wiring.mask("sck", "mosi") & ~spi_pins
         if not connected or self._levels & wiring.mask("cs") or mode != chip.spi_mode:
             return 0
-        answer = chip.reply(self._sent)
+        answer = chip._exchange(self._sent, word & 0xFF)
         self._sent += bytes([word & 0xFF])
         return answer if spi_pins & wiring.mask("miso") else 0
 

@@ -1,0 +1,1 @@
+"""Chips from outside this package: plugins, and TOML files that describe or override one."""
