@@ -294,8 +294,11 @@ class _Host:
         dice = self._dice
         pulse = {"first_us": 100, "second_us": 100, "first": b"\x05", "second": b"\x05"}
         train = wild.examples()["stimulate"][0]["trains"][0] | pulse | {"delay_us": 0}
-        stimulate = ("stimulate", {"trains": [train | {"stimulator": dice.randrange(4)}]})
-        outputs = [stimulate, ("trigger", {"width_us": 100})]
+        train["stimulator"] = dice.randrange(4)
+        outputs: list[Command] = [
+            ("stimulate", {"trains": [train]}),
+            ("trigger", {"width_us": 100}),
+        ]
         arming: list[Command] = [("arm_stimulation", {}), ("arm_trigger", {}), ("disarm", {})]
         yield from dice.sample(arming, dice.randrange(4))
         yield from outputs

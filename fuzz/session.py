@@ -28,9 +28,11 @@ _BLOCKS, _BLOCK_FRAMES = 6, 2
 _LAST_PINGS = 12
 _REPLIES = {"hello": "hello_reply", "get_status": "status", "spi": "spi_reply"}
 _REPLIES |= {"get_power": "power", "get_card": "card_status", "get_safety": "safety"}
+_REPLIES |= {"get_abilities": "abilities"}
 _SOUND: dict[str, dict[str, Any]] = {
     "hello_reply": {"boot": 1, "reset_cause": 0, "line_codes": 7, "max_bit_rate_hz": 1 << 30},
     "status": {"boot": 1, "state": 1, "time_us": 1_000_000},
+    "abilities": {"abilities": 63, "radio_bytes_per_s": 25_000},
     "power": {"low": 0, "transmitter": 1},
 }
 
@@ -107,7 +109,7 @@ class Liar:
 @contextmanager
 def connected(link: Liar, chip: str) -> Iterator[neurorelay.Board]:
     """With a host that waits for moments where it would for seconds."""
-    waits_s = {"_POLL_S": 0.002, "_PING_S": 0.004, "_STOP_PATIENCE_S": 0.02}
+    waits_s: dict[str, Any] = {"_POLL_S": 0.002, "_PING_S": 0.004, "_STOP_PATIENCE_S": 0.02}
     failures: list[Any] = []
     with ExitStack() as stack:
         stack.enter_context(patch.multiple(_acquisition, _END_PATIENCE_S=0.02, **waits_s))

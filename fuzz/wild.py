@@ -16,7 +16,7 @@ from neurorelay_protocol.packets import Block
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 _BLOCK_BITS = (64, 32, 16, 3, 2, 64, 64, 64, 64)
 _NESTED = "<nested>"  # stands for more brackets than `json` itself can write
-_ODD_VALUES = (
+_ODD_VALUES: tuple[Any, ...] = (
     None, True, -1, 0, 0.5, 1e308, float("nan"), float("inf"), 1 << 63, 10**400, "", "x", "\ud800",
     "two\nlines", "9999-12-31T23:59:59-23:00", "0-99999999999", [], [[]], [-1, 1 << 70], {},
     {"": None}, _NESTED,
