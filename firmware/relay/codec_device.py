@@ -11,6 +11,8 @@ LOG_MARK = 0x39
 GET_POWER = 0x3A
 SET_TRANSMITTER = 0x3B
 SET_LOW_BATTERY = 0x3C
+GET_ABILITIES = 0x3F
+ABILITIES = 0x77
 POWER = 0x68
 
 
@@ -54,13 +56,27 @@ class SetLowBattery:
         self.low_mv = reader.number(2)
 
 
+class GetAbilities:
+    def __init__(self, reader: Reader) -> None:
+        self.request = reader.number(4)
+
+
 COMMANDS = {
     LOG_CLOCK: LogClock,
     LOG_MARK: LogMark,
     GET_POWER: GetPower,
     SET_TRANSMITTER: SetTransmitter,
     SET_LOW_BATTERY: SetLowBattery,
+    GET_ABILITIES: GetAbilities,
 }
+
+
+def encode_abilities(
+    request: int,
+    abilities: int,
+    radio_bytes_per_s: int,
+) -> bytes:
+    return pack("<LBL", request, abilities, radio_bytes_per_s)
 
 
 def encode_power(

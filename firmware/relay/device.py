@@ -31,6 +31,7 @@ class Service(service.Service):
             codec_device.LOG_CLOCK: self._log_clock,
             codec_device.LOG_MARK: self._log_mark,
             codec_device.GET_POWER: self._get_power,
+            codec_device.GET_ABILITIES: self._get_abilities,
             codec_device.SET_TRANSMITTER: self._set_transmitter,
             codec_device.SET_LOW_BATTERY: self._set_low_battery,
         }
@@ -131,6 +132,12 @@ class Service(service.Service):
             min(0xFFFF, self._low_mv + _RECOVERY_MV), self._low, self.relay.board.powered,
         )  # fmt: skip
         return wire.packet(codec_device.POWER, body)
+
+    def _get_abilities(self, query: codec_device.GetAbilities, channel: object) -> bytearray:
+        board = self.relay.board
+        abilities = board.abilities | codec.ABILITY_BATTERY * board.has_battery
+        body = codec_device.encode_abilities(query.request, abilities, board.radio_bytes_per_s)
+        return wire.packet(codec_device.ABILITIES, body)
 
     def _set_transmitter(self, command: codec_device.SetTransmitter, channel: object) -> None:
         if command.on:

@@ -23,6 +23,10 @@ class Capture(Protocol):
     A record is a stamp, then a frame's bits, padded with zeros; all in big-endian 32-bit words.
     The stamp's low 30 bits are `ticks_us` at the frame's sync, or at the end of its preamble. Its
     top bit is set where that was not found directly behind the previous frame's bits.
+
+    One that writes the ring only within `fresh_words` can lose frames before they get there. It
+    then has `overruns`, which maps the number of the record at which that happened to whether the
+    lost frames were all whole and on time.
     """
 
     ring: bytearray
@@ -87,6 +91,9 @@ class Board(Protocol):
     reset_detail: str
     line_codes: int
     max_bit_rate_hz: int
+    abilities: int
+    """Each `codec.ABILITY_*` that it has, the battery apart."""
+    radio_bytes_per_s: int
     has_battery: bool
     """Whether one is wired to be measured."""
     powered: bool

@@ -138,9 +138,7 @@ class Service(service.Service):
 
     def _arm_trigger(self, limits: safety.ArmTrigger, channel: object) -> bytearray:
         self._check_arming(limits, channel)
-        if not self.relay.has_stimulator:
-            find_stimulator(self.relay)  # the enable pin is about to rise for it too
-        self._look_at_pin()
+        self._look_at_pin()  # which stops a stimulator: the pin is about to rise for it too
         self._trigger_limits = limits
         return self._grant(limits, channel)
 
@@ -149,7 +147,7 @@ class Service(service.Service):
         self._check()
         if not self._owner:
             transfer = self.relay.board.transfer
-            self._pin_was_low = bool(self.relay.has_stimulator) and any(
+            self._pin_was_low = find_stimulator(self.relay) and any(
                 not transfer(CLOCK_HZ, 0, _READ_STATUS, _PIN_US)[3] & 1 for _ in range(2)
             )
 
@@ -160,6 +158,10 @@ class Service(service.Service):
         self.relay.free_bus(True)
         if not channel or self._owner not in (None, channel):
             raise self.refusal("only a host can arm, and only one at a time; disarm first")
+        is_trigger = isinstance(limits, safety.ArmTrigger)
+        needed = codec.ABILITY_TRIGGER if is_trigger else codec.ABILITY_STIMULATION
+        if not self.relay.board.abilities & needed:
+            raise self.refusal("this board has no enable pin that hardware drops; use a Pico")
         if not (limits.rate_millihz and 0 < limits.duty_ppm <= 1000000):
             raise self.refusal("the rate must be above 0, and the duty from 0 to 1")
         if not self.relay.board.powered:

@@ -4,6 +4,7 @@ A call is an operation, three numbers and some bytes. Its answer is the board's 
 and the bytes that this number implies. When the emulator dies, so does this process.
 """
 
+import gc
 import os
 import sys
 from array import array
@@ -131,10 +132,15 @@ def _ring(size: int) -> "tuple[list[bytearray], bytearray]":
         return [], bytearray(size)
     from uctypes import addressof, bytearray_at
 
+    gc.collect()  # leaves small holes, so that no small object comes between the two
     parts = [bytearray(size - _SPARE_BYTES), bytearray(_SPARE_BYTES)]
-    start = addressof(parts[0])
+    start, plugs = addressof(parts[0]), []
+    while addressof(parts[1]) < start:  # it fell into a large hole
+        plugs.append(parts[1])
+        parts[1] = bytearray(_SPARE_BYTES)
     if addressof(parts[1]) != start + len(parts[0]):
-        return parts[:1], parts[0]
+        parts.clear()
+        return [], bytearray(size)  # whole, though it cannot shrink
     return parts, bytearray_at(start, size)
 
 
@@ -144,6 +150,7 @@ class Board:
     reset_detail = ""
     line_codes = (2 << codec.LINE_POLLED) - 1  # all four
     max_bit_rate_hz = 4000000
+    radio_bytes_per_s = 25000
 
     def __init__(self) -> None:
         self._emulator = _Emulator()
@@ -155,6 +162,10 @@ class Board:
         self.link = _Link(self._emulator)
         self.reset_cause = self._emulator.call(BOOT)
         self.storage = sys.argv[1] + "/"
+        self.abilities = (
+            codec.ABILITY_INPUTS | codec.ABILITY_TRIGGER | codec.ABILITY_STIMULATION
+            | codec.ABILITY_CARD | codec.ABILITY_RADIO * self._emulator.call(RADIO)
+        )  # fmt: skip
         self.has_battery = bool(self._emulator.call(BATTERY))
         self.powered = False
 

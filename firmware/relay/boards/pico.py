@@ -70,6 +70,7 @@ class _Usb:
 class Board:
     line_codes = (2 << codec.LINE_POLLED) - 1  # all four
     max_bit_rate_hz = 4000000
+    radio_bytes_per_s = 25000
     storage = "/"
 
     def __init__(self, name: str, ring: "list[bytearray]", is_paired: bool = False) -> None:
@@ -84,6 +85,11 @@ class Board:
         self.claim_spi()
         self._power_pin = Pin(self._pins["power"], Pin.OUT, value=0)
         self.powered = False
+        self.abilities = (
+            codec.ABILITY_INPUTS | codec.ABILITY_TRIGGER | codec.ABILITY_STIMULATION
+            | codec.ABILITY_CARD * (self._pins["card_cs"] != pins.NOT_WIRED)
+            | codec.ABILITY_RADIO * (name == "pico_w")
+        )  # fmt: skip
         self.has_battery = self._pins["battery"] != pins.NOT_WIRED
         if self.has_battery:
             self._adc = machine.ADC(Pin(self._pins["battery"]))
