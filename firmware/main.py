@@ -18,6 +18,17 @@ if sys.platform == "rp2":
     from relay.boards.pico import serve
 
     serve(name, ring, is_paired)
+elif sys.platform == "nrf":
+    buffers = bytearray(40 * 1024), bytearray(24 * 1024)  # the ring, and EasyDMA's
+    gc.threshold(8192)  # type: ignore[attr-defined]
+
+    from relay.bundle import mount
+
+    mount()
+
+    from relay.boards import nrf
+
+    nrf.serve(*buffers)
 else:
     from relay.boards.emulated import Board
 

@@ -136,11 +136,15 @@ class Run:
             self.ended = True
 
     def _skip_damaged(self) -> None:
+        were_whole = getattr(self.board.capture, "overruns", {}).get(self.ring.cursor)
         _, span_us = self._skip(1)
         # A hunt may stop at a false start on its way, in the middle of a frame.
         frames = self._pace.frames(span_us + self._carry_us)
         self._carry_us += span_us - self._pace.duration_us(frames)
-        if frames <= _SLIP_FRAMES and not self._spoiled:
+        if were_whole is not None:
+            counted = were_whole and not self._pace.doubt(frames) and not self._spoiled
+            self._lose(codec.CAUSE_OVERRUN, frames, span_us, counted)
+        elif frames <= _SLIP_FRAMES and not self._spoiled:
             self._lose(codec.CAUSE_SLIP, frames, span_us, True)
         else:
             self._lose(codec.CAUSE_SILENT, frames, span_us, False)

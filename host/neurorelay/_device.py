@@ -10,6 +10,7 @@ from construct import Container
 from neurorelay_protocol.messages import ErrorCode, EventCode
 from neurorelay_protocol.packets import Block, ProtocolError, decode_event
 
+from ._abilities import abilities
 from ._connection import Connection, Feature
 from ._errors import BoardError, NeurorelayWarning, SettingError
 from ._session import Pong, Refusal
@@ -43,6 +44,7 @@ class Device(Feature):
     def status(self) -> dict[str, Any]:
         power = read_power(self._connection)
         return {
+            "abilities": abilities(self._connection.session),
             "battery_volts": power.battery_mv / 1000 if power.wired else None,
             "battery_low": bool(power.low),
             "low_battery_volts": power.low_mv / 1000 or None,
@@ -56,6 +58,8 @@ class Device(Feature):
             raise SettingError(
                 f"a battery cannot be low at {volts!r}; give from {_LEAST_VOLTS} to {_MOST_VOLTS} V"
             )
+        if volts and self._connection.session.hello.board == "nrf52840":
+            raise BoardError("this nrf52840 board has no input for a battery; use a Pico")
         self._connection.session.act("set_low_battery", low_mv=round((volts or 0) * 1000))
         if volts and not read_power(self._connection).wired:
             message = "the board measures no battery, so it cannot close down when that is low"

@@ -14,7 +14,10 @@ from neurorelay_protocol.parser import Parser
 
 from ._errors import BoardError, BoardTimeoutError, LinkError, SettingError
 from ._session import Session
+from .emulator.options import SERIALS
 from .flash.boot_loaders import BootLoader, Survey, survey
+from .flash.build import NRF52840
+from .flash.drive import NRF_REMEDY
 from .flash.images import BOARD_NAMES, Image
 from .flash.install import Installed, install_firmware
 from .flash.picoboot import NoAccess
@@ -85,12 +88,14 @@ def _refuse_if_busy(address: str, force: bool) -> None:
     try:
         with contextlib.closing(Session(address, HostClock(), _ASKING_S)) as session:
             kind = session.hello.board
+            is_stand_in = kind == NRF52840 and session.hello.serial in SERIALS
             capturing = session.status().status.state == State.CAPTURING
     except LinkError:
         raise
     except BoardError:  # no firmware, another version's, or one too busy to answer
+        is_stand_in = False
         kind, capturing = None, not force and _sends_blocks(address)
-    if kind == "emulated":
+    if kind == "emulated" or is_stand_in:
         raise SettingError(
             "this emulated board has no flash; start one that has with "
             "`neurorelay emulate --board rp2040 --blank`"
@@ -129,6 +134,9 @@ def _replace_micropython(
     others, earlier = _running() - {address}, survey()
     with contextlib.closing(Prompt(address)) as prompt:
         runtime = prompt.runtime()
+        if runtime.board == NRF52840:
+            prompt.reset()
+            raise SettingError(f"{image.path.name} is not for an nRF52840; {NRF_REMEDY}")
         if runtime.board != image.board:
             prompt.restart()
             raise SettingError(
@@ -189,9 +197,12 @@ def _patiently(attempt: Callable[[], T], passing: type[LinkError]) -> T:
 
 
 def _say_hello(address: str) -> Container:
-    try:
+    def hello() -> Container:
         with contextlib.closing(Session(address, HostClock(), _STARTING_S)) as session:
             return session.hello
+
+    try:
+        return _patiently(hello, LinkError)  # an nRF52840's port is away while it resets
     except BoardTimeoutError:
         raise BoardError(
             "the firmware is installed but does not answer; to see why, run `mpremote repl` and "

@@ -7,6 +7,9 @@ import zlib
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from neurorelay_protocol.messages import Ability
+
+from ._abilities import require
 from ._errors import BoardError, BoardTimeoutError, LinkError, SettingError
 from ._session import Session
 from .emulator.options import emulated_board
@@ -29,6 +32,7 @@ def pair(address: str | None, name: str | None = None) -> Paired:
     name = name if name is None else checked_name(name)
     address = _wired(address)
     with _session(address) as session:
+        require(session, Ability.RADIO)
         serial, old_name = session.hello.serial, session.query("get_radio").name
         name = name or _default_name(old_name, serial)
         _check_free(name, serial)

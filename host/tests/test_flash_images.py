@@ -27,7 +27,7 @@ DAMAGE = {
     "a block twice": (lambda raw: raw[:1024] + raw[512:1024] + raw[1536:], "block 2 is out of"),
     "last magic": (lambda raw: with_word(raw, 40, 508, 0), "block 40 has a bad magic"),
     "RP2350": (lambda raw: with_word(raw, 0, 28, 0xE48BFF59), "Pico 2"),
-    "nRF52840": (lambda raw: with_word(raw, 0, 28, 0xADA52840), "another kind"),
+    "SAMD21": (lambda raw: with_word(raw, 0, 28, 0x68ED2B88), "another kind"),
     "no family": (lambda raw: with_word(raw, 0, 8, 0), "another kind"),
     "for RAM": (lambda raw: with_word(raw, 7, 12, 0x2000_0000), "start of flash"),
     "short page": (lambda raw: with_word(raw, 7, 16, 128), "not a page"),

@@ -55,7 +55,7 @@ def test_the_same_command_repairs_a_cut_in_either_stage(blank, bus, run_here, ma
 
 def test_a_firmware_that_is_not_whole_never_starts(blank, monkeypatch):
     older = {"main.py": b"from relay.a import *", "relay/a.py": b"1", "relay/b.py": b"2"}
-    monkeypatch.setattr(install, "build_firmware", older.copy)
+    monkeypatch.setattr(install, "build_firmware", lambda board: older.copy())
     assert install.install_firmware(blank).written == ["relay/a.py", "relay/b.py", "main.py"]
 
     newer = {"relay/a.py": b"3" * 7000, "relay/b.py": b"bad luck"}

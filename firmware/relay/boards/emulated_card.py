@@ -1,36 +1,20 @@
 """The emulated board's card slot: the calls of `machine.SPI` that the driver makes."""
 
-import micropython
-
 from .emulated import CARD
+from .sector import copy_sector
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from viper import ptr8
-
     from ..hardware import Buffer
     from .emulated import _Emulator
 
 WRITE, EXCHANGE, READ, SELECT, CLOCK, PAUSE = range(6)
 
 
-@micropython.viper
-def _copy_sector(source_buffer: object, target_buffer: object) -> int:
-    source = ptr8(source_buffer)
-    target = ptr8(target_buffer)
-    crc = 0
-    for at in range(512):
-        target[at] = source[at]
-        mixed = crc >> 8 ^ source[at]
-        mixed ^= mixed >> 4
-        crc = (crc << 8 ^ mixed << 12 ^ mixed << 5 ^ mixed) & 0xFFFF
-    return crc
-
-
 class CardBus:
     def __init__(self, emulator: "_Emulator") -> None:
         self.spi = self
-        self.copy_sector = _copy_sector
+        self.copy_sector = copy_sector
         self._emulator = emulator
 
     def select(self, level: int) -> None:

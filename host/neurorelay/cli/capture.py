@@ -138,7 +138,7 @@ def emulate(
     port: Annotated[int, Option(help="The TCP port on this computer. Left out: a free one.")] = 0,
     board: Annotated[
         str,
-        Option(metavar="KIND", help="plain; or rp2040 or rp2040w, for the real MicroPython image."),
+        Option(metavar="KIND", help="plain, nrf52840; rp2040 or rp2040w run the real image."),
     ] = "plain",
     blank: Annotated[
         bool, Option("--blank", help="An RP2040 with MicroPython and nothing installed.")

@@ -11,7 +11,7 @@ from . import generator_port
 from .board import EmulatedBoard
 from .clock import HostTime
 from .faults import Fault
-from .options import IMAGES, PLAIN, Options
+from .options import IMAGES, NRF52840, PLAIN, Options
 from .port import listen
 from .world import World
 
@@ -24,6 +24,10 @@ class _Board(Protocol):
 def _build_board(world: World, options: Options) -> _Board:
     if options.board == PLAIN:
         return EmulatedBoard(world)
+    if options.board == NRF52840:
+        from .nrf52840.board import Nrf52840Board
+
+        return Nrf52840Board(world)
     from .rp2040.board import Rp2040Board
     from .rp2040.contents import flash_contents
     from .rp2040.tools import find_tools
@@ -45,7 +49,7 @@ class Emulator:
         if options.speed_factor != 1 or options.board != PLAIN or options.radio:
             # The host's own clock means nothing in emulated time, so it gets a stand-in.
             listener = listen()
-            if options.board != PLAIN:
+            if options.board in IMAGES:
                 self.address += "#"  # mpremote's pyserial refuses a query, but not a fragment
             self.address += f"?clock={listener.getsockname()[1]}"
             threading.Thread(target=self._accept, args=(listener,), daemon=True).start()

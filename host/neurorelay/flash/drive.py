@@ -12,6 +12,10 @@ from .progress import Progress
 from .uf2 import PAGE_BYTES, encode_blocks
 
 _BLOCKS_A_WRITE = 128
+NRF_REMEDY = (
+    "press its reset button twice, copy the .uf2 from micropython.org/download/SEEED_XIAO_NRF52 "
+    "to the drive that appears, and then run `neurorelay flash` with no image"
+)
 
 
 def find_drives() -> list[Path]:
@@ -21,6 +25,13 @@ def find_drives() -> list[Path]:
 def is_boot_drive(folder: Path) -> bool:
     try:
         return b"Board-ID: RPI-RP2" in (folder / "INFO_UF2.TXT").read_bytes()
+    except (OSError, ValueError):
+        return False
+
+
+def is_nrf_drive(folder: Path) -> bool:
+    try:
+        return b"nrf52840" in (folder / "INFO_UF2.TXT").read_bytes().lower()
     except (OSError, ValueError):
         return False
 

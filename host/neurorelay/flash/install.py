@@ -10,8 +10,9 @@ import hashlib
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from .._errors import BoardError
-from .build import build_firmware, can_load
+from .._errors import BoardError, SettingError
+from .build import NRF52840, build_firmware, can_load
+from .drive import NRF_REMEDY
 from .pins import PINS_FILE, check_pins, decode_pins, encode_pins
 from .progress import Progress, silent
 from .prompt import Prompt, Runtime
@@ -24,7 +25,7 @@ _CHUNK_BYTES = 6144
 # Runs on the board. `survey` maps each file to its SHA-256, and each folder to None.
 _HELPERS = f"""
 import os, hashlib, binascii
-os.chdir('/')
+os.chdir(root)
 def survey(paths):
     found = dict()
     for path in paths:
@@ -73,15 +74,17 @@ def install_firmware(
 
     `_extra_files`, by path on the board, add to the firmware's files or replace them.
     """
-    files = build_firmware()
-    files |= {path.lstrip("/"): data for path, data in (_extra_files or {}).items()}
     with contextlib.closing(Prompt(address)) as prompt:
         try:
             board = _supported_board(prompt.runtime())
-            prompt.run(_HELPERS)
+            if board == NRF52840 and pins:
+                raise SettingError("an nRF52840's pins are fixed; leave out --pin")
+            files = build_firmware(board)
+            files |= {path.lstrip("/"): data for path, data in (_extra_files or {}).items()}
+            prompt.run(f"root = {'/flash' if board == NRF52840 else '/'!r}{_HELPERS}")
             roots = sorted({path.split("/")[0] for path in files} | {PINS_FILE, _PARTIAL})
             found = prompt.value(f"survey({roots})")
-            if pins is None and PINS_FILE in found:
+            if pins is None and PINS_FILE in found and board != NRF52840:
                 files[PINS_FILE] = _read(prompt, PINS_FILE)
                 pins = decode_pins(files[PINS_FILE], board)
             elif pins:
@@ -91,7 +94,10 @@ def install_firmware(
             prompt.restart()  # nothing has changed, so the board goes back to what it did
             raise
         written, set_aside = _update(prompt, files, found, progress or silent)
-        prompt.restart()
+        if board == NRF52840:
+            prompt.reset()  # a soft reset leaves its SoftDevice off, which USB relies on
+        else:
+            prompt.restart()
     return Installed(dict(pins or {}), written, set_aside)
 
 
@@ -101,11 +107,14 @@ class Unsupported(BoardError):
 
 def _supported_board(runtime: Runtime) -> str:
     if not runtime.board:
-        raise Unsupported(f"this is a {runtime.machine}; use a Raspberry Pi Pico or Pico W")
-    if not can_load(runtime.mpy):
         raise Unsupported(
-            f"the board's MicroPython {runtime.version} cannot load this firmware; replace it with "
-            f"`neurorelay flash --download {runtime.board}`"
+            f"this is a {runtime.machine}; use a Raspberry Pi Pico or Pico W, or a XIAO nRF52840"
+        )
+    if not can_load(runtime.mpy, runtime.board):
+        remedy = f"replace it with `neurorelay flash --download {runtime.board}`"
+        raise Unsupported(
+            f"the board's MicroPython {runtime.version} cannot load this firmware; "
+            + (NRF_REMEDY if runtime.board == NRF52840 else remedy)
         )
     return runtime.board
 

@@ -9,11 +9,15 @@ from typing import Any, NamedTuple
 
 from .._errors import BoardError, BoardTimeoutError, LinkError
 from ..links import open_link, port_of
+from .build import NRF52840
 from .images import board_named_in
 
 # Far more than a Pico needs, since an emulated one on a busy computer is many times slower.
 _PATIENCE_S = 60
 _BREAK_IN_PATIENCE_S = (2, 4, 8, 16)
+_XIAO = "XIAO nRF52840 Sense with NRF52840"
+# An nRF52840's watchdog cannot be stopped, so every step at its prompt feeds it.
+_FEED_WATCHDOG = "import machine; machine.mem32[0x40010600] = 0x6E524635\n"
 
 
 class Runtime(NamedTuple):
@@ -23,6 +27,8 @@ class Runtime(NamedTuple):
 
     @property
     def board(self) -> str | None:
+        if self.machine == _XIAO:
+            return NRF52840
         return board_named_in(self.machine.encode())
 
 
@@ -34,6 +40,7 @@ class Prompt:
         from mpremote.transport_serial import SerialTransport
 
         self._port = port_of(address)
+        self._prelude = ""
         try:
             self._remote = SerialTransport(self._port, timeout=_PATIENCE_S)
         except (TransportError, ValueError, TypeError):
@@ -48,7 +55,7 @@ class Prompt:
 
     def run(self, code: str) -> bytes:
         with self._talking():
-            output, traceback = self._remote.exec_raw(code, timeout=_PATIENCE_S)
+            output, traceback = self._remote.exec_raw(self._prelude + code, timeout=_PATIENCE_S)
         if traceback:
             cause = traceback.decode(errors="replace").strip().splitlines()[-1]
             if cause == "OSError: 28" or "ENOSPC" in cause:
@@ -71,9 +78,11 @@ class Prompt:
 
     def runtime(self) -> Runtime:
         self.run("import os, sys")
-        return Runtime(
+        runtime = Runtime(
             *self.value("(os.uname()[4], os.uname()[2], getattr(sys.implementation, '_mpy', 0))")
         )
+        self._prelude = _FEED_WATCHDOG if runtime.board == NRF52840 else ""
+        return runtime
 
     def restart(self) -> None:
         """Start main.py by a soft reset, which keeps the USB port and its name."""
@@ -81,6 +90,11 @@ class Prompt:
             self._remote.exit_raw_repl()
             self._remote.serial.write(b"\x04")
             self._remote.read_until(1, b"soft reboot\r\n", timeout_overall=_PATIENCE_S)
+
+    def reset(self) -> None:
+        """Start main.py by a reset of the chip, in which its USB port goes and comes back."""
+        with contextlib.suppress(LinkError), self._talking():
+            self._remote.exec_raw_no_follow("import machine; machine.reset()")
 
     def enter_boot_loader(self) -> None:
         with contextlib.suppress(LinkError), self._talking():  # the port may go before it answers

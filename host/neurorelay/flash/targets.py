@@ -12,7 +12,7 @@ from .._errors import LinkError, NeurorelayWarning
 from ..links import attached_boards, lasting_address, port_of
 from ..links.ports import USB_PREFIX
 from .boot_loaders import BOOT_PREFIX, BootLoader, survey
-from .drive import is_boot_drive
+from .drive import NRF_REMEDY, is_boot_drive, is_nrf_drive
 
 Target = str | BootLoader
 """The address of a board that runs MicroPython, or a board in its boot loader."""
@@ -103,6 +103,8 @@ def _only_target() -> Target:
 def _named_target(address: str) -> Target:
     if is_boot_drive(Path(address)):
         return BootLoader(address, drive=Path(address))
+    if is_nrf_drive(Path(address)):
+        raise LinkError(f"{address} is an nRF52840 that awaits MicroPython; {NRF_REMEDY}")
     if address.startswith(BOOT_PREFIX):
         return _boot_loader_at(address)
     if address.startswith(USB_PREFIX):

@@ -17,6 +17,7 @@ _MAGIC = (0x0A324655, 0x9E5D5157, 0x0AB16F30)
 _NOT_MAIN_FLASH = 0x0001
 _HAS_FAMILY = 0x2000
 _RP2040 = 0xE48BFF56
+_NRF52840 = 0xADA52840
 _RP2350 = range(0xE48BFF57, 0xE48BFF5C)
 
 
@@ -38,6 +39,8 @@ def read_uf2(path: str | os.PathLike[str]) -> Uf2:
         flash = _join_pages(raw)
         if boot2_checksum(flash[:252]) != int.from_bytes(flash[252:256], "little"):
             raise ValueError("is damaged: its second-stage boot loader fails its checksum")
+    except SettingError:
+        raise
     except ValueError as error:
         raise SettingError(
             f"{path} {error}; get the official image with `neurorelay flash --download pico` "
@@ -83,6 +86,11 @@ def _join_pages(raw: bytes) -> bytes:
         if (first, second, last) != _MAGIC:
             raise ValueError(f"is damaged: block {index} has a bad magic number")
         if not flags & _HAS_FAMILY or family != _RP2040:
+            if family == _NRF52840:
+                raise SettingError(
+                    "that image is for an nRF52840; press the board's reset button twice, copy it "
+                    "to the drive that appears, and then run `neurorelay flash` with no image"
+                )
             other = "an RP2350 (Pico 2)" if family in _RP2350 else "another kind of processor"
             raise ValueError(f"is for {other}, not an RP2040")
         if total != blocks:

@@ -10,7 +10,7 @@ from .clock import CLOCK_MARK
 
 USB_PREFIX = "usb:"
 RASPBERRY_PI = 0x2E8A
-_MICROPYTHON = (RASPBERRY_PI, 0x0005)
+_MICROPYTHON = ((RASPBERRY_PI, 0x0005), (0x2886, 0x0045))
 _LISTINGS = 3
 
 
@@ -18,7 +18,7 @@ class Port(NamedTuple):
     device: str
     serial: str | None
     is_board: bool
-    """Whether it is MicroPython on a Raspberry Pi board."""
+    """Whether it is MicroPython on a Raspberry Pi board or a XIAO nRF52840."""
 
 
 def attached_boards() -> list[Port]:
@@ -66,7 +66,7 @@ def _ports() -> list[Port]:
         # pyserial trips over a device that is unplugged while it reads the details.
         with contextlib.suppress(OSError, TypeError, ValueError):
             return sorted(
-                Port(port.device, port.serial_number, (port.vid, port.pid) == _MICROPYTHON)
+                Port(port.device, port.serial_number, (port.vid, port.pid) in _MICROPYTHON)
                 for port in list_ports.comports()
             )
     raise LinkError("the serial ports cannot be listed; plug the board in again")

@@ -76,6 +76,11 @@ class Radio:
             self._observations.add("radio queue", self._clock.now_s, **details)
         return True
 
+    @property
+    def queued(self) -> int:
+        """Packets that have not reached the host yet."""
+        return len(self._air.to_host.flights)
+
     def disconnect(self, reason: int = _ENDED) -> None:
         """End the connection at both ends. What was on its way is lost."""
 

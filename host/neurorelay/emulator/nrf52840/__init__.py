@@ -1,0 +1,1 @@
+"""The emulated nRF52840: the shipping board module, on a model of the chip's registers."""
