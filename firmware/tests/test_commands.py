@@ -102,7 +102,7 @@ def test_a_failed_read_back_stops_the_script(peer):
 
 
 def test_bad_commands_are_refused_and_change_nothing(peer):
-    assert peer.send(packets.seal(0x3F, bytes(4))).code == ErrorCode.UNKNOWN_COMMAND
+    assert peer.send(packets.seal(0x0F, bytes(4))).code == ErrorCode.UNKNOWN_COMMAND
     assert peer.send(packets.seal(0x12, bytes(9))).code == ErrorCode.MALFORMED
     assert peer.send(peer.spi("8100000001", "0100000000 00 ff")).code == ErrorCode.MALFORMED
     assert peer.send(peer.spi("8100000001", clock_hz=1)).code == ErrorCode.UNSUPPORTED
