@@ -169,3 +169,53 @@ def test_the_seizure_detector_as_a_rule(fixtures, tmp_path):
     assert [event.sample for event in acted(recording)] == [
         judged["sample"][judged["value"] == 1][0]
     ]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the rule:neurorelay.NeurorelayWarning")
+def test_rules_beside_a_card_rest_through_a_resumed_recording(bench, tmp_path):
+    board = bench("plain", chip="erec64", options=SLOW | {"card": ""}, channels="0").board
+    rule = Rule(lambda _: True, name="once", trigger="1ms", **ALWAYS | {"refractory": "1h"})
+
+    def record_a_while(**how):
+        seen = []
+
+        def fail(progress):
+            seen.append(progress.seconds)
+            if seen[-1] > seen[0]:
+                raise ZeroDivisionError
+
+        with pytest.raises(ZeroDivisionError):
+            board.record(tmp_path / "r", card=True, resume=True, progress=fail, **how)
+        return neurorelay.open(tmp_path / "r")
+
+    board.arm(LIMITS)
+    first = record_a_while(rules=rule)
+    later = record_a_while(rules=rule)
+    assert [event.outcome for event in acted(later)] == ["fired"]
+    assert "refractory" in later.decisions(start=first.samples)["outcome"]
+    with pytest.warns(NeurorelayWarning, match="without its rules once"):
+        record_a_while()
+
+
+@pytest.mark.slow
+def test_a_train_given_by_hand_holds_rules_back_until_it_is_stopped(bench, tmp_path):
+    board = bench("plain", chip="bbci64", options=SLOW, channels="0").board
+    limits = {"current_ua": 100, "charge_nc": 20, "area_um2": 100_000, "density_uc_cm2": 30}
+    board.arm(neurorelay.Limits(**limits, imbalance=0.05, rate_hz=200, duty=0.2))
+    board.stimulate(Train(current_ua=50, phase_us=100, pulses=100_000, rate_hz=100))
+    rule = Rule(lambda _: True, trigger="1ms", sham=True, **ALWAYS)
+    assert "artifact" in board.record(tmp_path / "a", "200ms", rules=rule).decisions()["outcome"]
+    assert not acted(neurorelay.open(tmp_path / "a"))
+    board.stop_stimulation()
+    assert acted(board.record(tmp_path / "b", "400ms", rules=rule))
+
+
+@pytest.mark.exhaustive
+def test_a_rule_fires_over_ble(bench, tmp_path):
+    made = bench("ble", options={"speed": "1"}, bit_rate_hz=64_000)
+    made.board.arm(LIMITS)
+    rule = Rule(lambda _: True, trigger="1ms", **ALWAYS | {"window": "100ms"})
+    recording = made.board.record(tmp_path / "r", "2s", rules=rule)
+    assert 0 < len(acted(recording, "fired")) == len(edges(made))
+    assert recording.gaps == []

@@ -171,3 +171,21 @@ def test_a_chip_with_no_stimulator_is_not_guarded_and_cannot_be_armed(bench):
         assert len(reply.received) == len(send) // 2
     with pytest.raises(BoardError, match="no stimulator answers"):
         board.arm(LIMITS)
+
+
+@SLOW
+def test_arming_too_late_beside_a_card_is_refused_and_costs_no_sample(bench, tmp_path):
+    board = bench("plain", options={"card": "", "speed": "1"}).board
+    limits = TriggerLimits(width="1ms", rate_hz=1, duty=1)
+
+    def try_to_arm(progress):
+        if progress.seconds and board.status()["state"] == "capturing":
+            with pytest.raises(BoardError, match="arm before recording to the card"):
+                board.arm(limits)
+            board.stop_stimulation()
+            board.disarm()
+            assert board.stimulation_status()["armed"] == []
+            board.stop()
+
+    assert board.record(tmp_path / "run", card=True, progress=try_to_arm).gaps == []
+    board.arm(limits)

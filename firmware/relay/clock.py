@@ -10,7 +10,7 @@ TICKS_MASK = 0x3FFFFFFF
 class Clock:
     def __init__(self, board: "Board") -> None:
         self._read_ticks = board.ticks_us
-        self._ticks = self._now_us = board.ticks_us()
+        self._ticks = self._now_us = self.started_us = board.ticks_us()
 
     def now_us(self) -> int:
         """Must be called at least once between wraps."""

@@ -59,6 +59,9 @@ class Relay:
             is_idle = self.state() != codec.STATE_CAPTURING
             if is_idle:
                 self._make_room([group] + list(self.services))
+            elif group == "safety" and self.stored_tap and not self._may_arm_beside_card:
+                # The heap would be left too little for the run.
+                raise Refusal(codec.ERROR_WRONG_STATE, "arm before recording to the card")
             gc.collect()
             # Collecting often keeps what stays together, but a run has no time for it.
             _collect_every(2048 if is_idle else -1)
@@ -176,6 +179,7 @@ class Relay:
 
     def _make_room(self, used: "list[str]") -> None:
         arms = bool(self.has_stimulator) or "safety" in used or "polled" in used
+        self._may_arm_beside_card = arms
         if "card" in used and self.board.shrink_ring(arms):
             self._forget_run()
 

@@ -78,7 +78,11 @@ class Stimulators:
 
     def start(self, trains: "list[StimulateTrain]") -> None:
         mask = sum(1 << train.stimulator for train in trains)
+        self._enter(trains)  # in case memory runs out once they have begun
         self._board.transfer(CLOCK_HZ, 0, pack(">BI", 0x80 | _START, mask), 0)
+        self._enter(trains)
+
+    def _enter(self, trains: "list[StimulateTrain]") -> None:
         for train in trains:
             self._shares[train.stimulator] = _share(train, self._now_us())
 

@@ -13,7 +13,7 @@ import numpy as np
 from neurorelay_protocol.messages import VERSION, State, Stream
 
 from ._acquisition import Acquisition
-from ._calibrate import calibrate
+from ._calibrate import calibrate, impedance
 from ._card import CardLog, set_autostart, warn_of_what_is_left
 from ._connection import Connection
 from ._detectors.live import LiveDetection
@@ -22,7 +22,7 @@ from ._device import Device
 from ._errors import BoardError, SettingError
 from ._limits import Limits, Train, TriggerLimits
 from ._live import Chunk, Chunker
-from ._loop.loop import ClosedLoop
+from ._loop.loop import ClosedLoop, go_on_from
 from ._loop.rule import Rule, rules_from
 from ._marks import Marks
 from ._preview import choose, live_samples, previewing
@@ -34,6 +34,7 @@ from ._safety import Safety
 from ._session import reset_cause
 from ._units import Duration, seconds
 from .chips._calibration import Calibration
+from .chips._impedance import Impedances
 from .chips.base import RegisterPort
 from .chips.trained import Trained
 from .recording import Event, LogWriter, Recording, check_new
@@ -153,6 +154,13 @@ class Board:
         """
         return calibrate(self, band_hz, peak_uv, listen)
 
+    def impedance(self, *, negative: bool = False) -> Impedances:
+        """Test each channel's electrode with the chip's own small current, outside a recording.
+
+        `negative` tests the other input of a differential amplifier.
+        """
+        return impedance(self, negative)
+
     def stream(
         self, duration: Duration | None = None, *, preview: Mapping[str, object] | None = None
     ) -> Generator[Chunk, None, None]:
@@ -206,6 +214,8 @@ class Board:
         else:
             earlier = None
             check_new(path)
+        if earlier:
+            go_on_from(earlier, loop)
         log = CardLog(self._connection, stored, acquisition.sample_limit)
         logging = log if card else contextlib.nullcontext()
         looping = loop.prepared(acquisition.sample_limit) if loop else contextlib.nullcontext()
@@ -251,7 +261,7 @@ class Board:
 
     def stop_stimulation(self) -> None:
         """End every train after its present pulse. The board stays armed."""
-        self._connection.session.act("stop_stimulation")
+        self._safety.stop()
 
     def stimulation_status(self) -> dict[str, Any]:
         """`armed`, `disarmed_because`, `stimulating` and `out_of_compliance`."""

@@ -176,6 +176,12 @@ class Train:
     def _length_us(self) -> int:
         return int(self.phase_us + self.gap_us + self._second_us + self.discharge_us)
 
+    def _length_s(self, sample_rate_hz: float) -> float:
+        """From the command to the train's end. Its pulses start on samples."""
+        period = math.ceil(sample_rate_hz / self.rate_hz) if self.rate_hz else 0
+        samples = 2 + (self.pulses - 1) * period
+        return samples / sample_rate_hz + (self.delay_us + self._length_us) / 1e6
+
     def _fields(self, limits: Limits) -> dict[str, Any]:
         steps = _SHAPES[self.shape] if isinstance(self.shape, str) else self.shape
         first, second = (

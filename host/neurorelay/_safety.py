@@ -9,17 +9,20 @@ from typing import Any
 
 from construct import Container
 
-from neurorelay_protocol.messages import MAX_TRIGGER_US, Output
+from neurorelay_protocol.messages import MAX_TRIGGER_US, Ability, ErrorCode, Output
 
+from ._abilities import require
 from ._connection import Connection
 from ._errors import BoardError, NeurorelayWarning, SettingError
 from ._limits import Limits, Train, TriggerLimits
+from ._session import Refusal
 from ._units import Duration, seconds
 
 _RENEW_S = 0.035
 _LOST_TOUCH = "the board lost touch with the host"
 _GOODBYE_S = 1.0
 _RATE_TOLERANCE = 0.01
+_LONGEST_PULSE_S = 0.04
 
 
 class Safety:
@@ -33,6 +36,8 @@ class Safety:
         self._armed_boot: int | None = None
         self._renewer: threading.Thread | None = None
         self._done = threading.Event()
+        self._ends_s = {"trigger": -math.inf, "stimulate": -math.inf}
+        self._giving = threading.Lock()
         connection.through_pause = self.through_pause
 
     def arm(self, limits: Limits | TriggerLimits) -> None:
@@ -40,12 +45,14 @@ class Safety:
             raise SettingError("arming takes limits; give a neurorelay.Limits or TriggerLimits")
         with self._lock:
             session = self._connection.session
+            require(session, Ability.STIMULATION if isinstance(limits, Limits) else Ability.TRIGGER)
             self._start_renewing()
             name = "arm_stimulation" if isinstance(limits, Limits) else "arm_trigger"
             session.act(name, **limits._fields())
             self._armed_boot = session.hello.boot
             if isinstance(limits, Limits):
                 self._limits = limits
+                self._cut_short("stimulate")
             else:
                 self._trigger_limits = limits
 
@@ -70,7 +77,14 @@ class Safety:
     def disarm(self) -> None:
         with self._lock:
             self._stop_renewing()  # first, so that the board disarms even if it is not told
-            self._connection.session.act("disarm")
+            with _unless_never_armed():
+                self._connection.session.act("disarm")
+            self._cut_short("stimulate", "trigger")
+
+    def stop(self) -> None:
+        with _unless_never_armed():
+            self._connection.session.act("stop_stimulation")
+        self._cut_short("stimulate")
 
     def close(self) -> None:
         with self._lock:
@@ -79,6 +93,7 @@ class Safety:
             if had_armed:
                 with contextlib.suppress(BoardError):
                     self._connection.session.act("disarm", patience_s=_GOODBYE_S)
+                    self._cut_short("stimulate", "trigger")
 
     def stimulate(self, trains: Sequence[Train]) -> None:
         if not 1 <= len(trains) <= 4 or not all(isinstance(train, Train) for train in trains):
@@ -88,7 +103,8 @@ class Safety:
         fields = [train._fields(limits) for train in trains]
         for each in fields:
             self._warn_of_rounding(each["pulses"], each["period_us"])
-        self._connection.session.act("stimulate", trains=fields)
+        length_s = max(train._length_s(self._connection.chip.rate_hz) for train in trains)
+        self._give("stimulate", length_s, trains=fields)
 
     def trigger(self, width: Duration) -> None:
         width_us = round(seconds(width, "width") * 1e6)
@@ -96,16 +112,41 @@ class Safety:
             raise SettingError(f"a pulse cannot last {width}; give from 1us to 1s")
         if self._armed_boot is None:
             raise BoardError("the trigger is not armed; call `arm` with TriggerLimits first")
-        self._connection.session.act("trigger", width_us=width_us)
+        self._give("trigger", width_us / 1e6, width_us=width_us)
+
+    def quiet_s(self) -> float:
+        """How long ago the last stimulus from `stimulate` or `trigger` ended; negative before."""
+        if self._giving.locked():
+            return -math.inf
+        return self._now_s() - max(self._ends_s.values())
 
     def status(self) -> dict[str, Any]:
-        state: Container = self._connection.session.query("get_safety")
+        state = Container(armed=0, cause="", busy=0, out_of_compliance=0)
+        with _unless_never_armed():
+            state = self._connection.session.query("get_safety")
         return {
             "armed": [output.name.lower() for output in Output if state.armed & output],
             "disarmed_because": state.cause or None,
             "stimulating": [number for number in range(4) if state.busy >> number & 1],
             "out_of_compliance": [n for n in range(4) if state.out_of_compliance >> n & 1],
         }
+
+    def _give(self, name: str, length_s: float, **fields: Any) -> None:
+        with self._giving:
+            try:
+                self._connection.session.act(name, **fields)
+            except Refusal:
+                length_s = -math.inf  # after any other failure it may have been given
+                raise
+            finally:
+                self._ends_s[name] = max(self._ends_s[name], self._now_s() + length_s)
+
+    def _cut_short(self, *names: str) -> None:
+        for name in names:
+            self._ends_s[name] = min(self._ends_s[name], self._now_s() + _LONGEST_PULSE_S)
+
+    def _now_s(self) -> float:
+        return self._connection.clock.steady_ns() / 1e9
 
     def _warn_of_rounding(self, pulses: int, period_us: int) -> None:
         sample_us = 1e6 / self._connection.chip.rate_hz
@@ -132,3 +173,17 @@ class Safety:
             session = self._connection.session
             if session.hello.boot == self._armed_boot:
                 session.renew_lease()
+
+
+def lacks_room(refusal: Refusal) -> bool:
+    """Whether a board that logs to its card has no memory for its limits, and so is disarmed."""
+    return bool(refusal.reply.code == ErrorCode.WRONG_STATE and "card" in refusal.reply.detail)
+
+
+@contextlib.contextmanager
+def _unless_never_armed() -> Iterator[None]:
+    try:
+        yield
+    except Refusal as refusal:
+        if not lacks_room(refusal):
+            raise

@@ -28,7 +28,8 @@ class Bench:
 
     def __init__(self, *rules, chip=CHIP):
         self.given, self.answer, self.now_us, self.stop = [], ("fired", None), 0, 0
-        self.common = Common(self.give, lambda: self.now_us, lambda: False)
+        self.quiet_s = math.inf
+        self.common = Common(self.give, lambda: self.now_us, lambda: False, lambda: self.quiet_s)
         self.run = SimpleNamespace(boot_clock=SimpleNamespace(board_us=lambda now_us: now_us))
         self.deciders = [Decider(rule, chip, self.common) for rule in rules]
 
@@ -100,6 +101,13 @@ def test_no_window_with_a_gap_is_judged():
     bench.feed(3, lost=1)
     assert bench.outcomes() == "gap quiet quiet gap quiet quiet"
     assert asked == [0, 5, 16, 21]
+
+
+def test_a_stimulus_given_by_hand_is_an_artifact():
+    bench = Bench(always(settle="10ms"))
+    for bench.quiet_s in (math.inf, -1, 0.0183, 0.0185):  # the age, the window and `settle`
+        bench.feed(1)
+    assert bench.outcomes() == "gap artifact artifact fired"
 
 
 def test_the_refractory_time_counts_from_the_stimulus():

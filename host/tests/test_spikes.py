@@ -33,6 +33,12 @@ def test_a_field_potential_an_offset_and_the_type_do_not_matter():
     assert_found(trace() + 5000, band=None)
 
 
+def test_a_row_is_a_channel_and_what_is_masked_is_a_gap():
+    x = trace()
+    x[8000:8100] = 1e5
+    assert_found(np.ma.masked_greater(x, 1e4)[None])
+
+
 def test_a_trace_with_no_noise():
     assert_found(trace(noise=0))
 
@@ -67,6 +73,8 @@ def test_a_flat_trace_is_said_to_be_so(x):
     ("arguments", "words"),
     [
         ((np.ones((9, 2)), RATE_HZ), "one channel"),
+        (("text", RATE_HZ), "real numbers"),
+        (([1j, 2], RATE_HZ), "real numbers"),
         (([1, 2], 0), "no rate"),
         (([1, 2], 500), "no band"),
         (([1, 2], RATE_HZ, -5), "above 0"),

@@ -11,6 +11,7 @@ from .._feed import Live, warn
 from .._runs import Run
 from .._units import seconds
 from ..chips.base import Chip
+from ..recording import Recording
 from ..recording.decisions import Row
 from .features import feature_of
 from .log import DecisionLog
@@ -20,6 +21,7 @@ from .rule import SEIZURE, Rule
 _STEPS_A_WINDOW = 20
 _USUAL_AGE_S = 0.05
 _HANGING_S = 2.0
+_ACTED = ("fired", "sham", "refused", "unconfirmed")
 
 
 @dataclass
@@ -29,6 +31,8 @@ class Common:
     give: Callable[[Rule, Run, int], tuple[str, str | None]]
     steady_ns: Callable[[], int]
     should_stop: Callable[[], bool]
+    quiet_s: Callable[[], float]
+    """Since the end of the last stimulus that the user gave."""
     sample_limit: int | None = None
     lock: threading.Lock = field(default_factory=threading.Lock)
     closed: bool = False
@@ -47,6 +51,7 @@ class Decider:
         self._step = usual_step if rule.step is None else round(seconds(rule.step) * rate_hz)
         self._refractory = math.ceil(seconds(rule.refractory) * rate_hz)
         self._artifact = math.ceil((stimulus_s(rule, rate_hz) + seconds(rule.settle)) * rate_hz)
+        self._clean_s = self.feature.samples / rate_hz + seconds(rule.settle)
         frames = 1 + chip.context_frames * self.feature.waveforms
         self._max_age_s = _max_age_s(rule, frames / chip.capture.frame_rate_hz)
         found = {"step": self._step / rate_hz, "max_age": self._max_age_s}
@@ -54,6 +59,13 @@ class Decider:
         self._unbroken_from = self._due = self._ready_from = self._clean_from = 0
         self._asked: tuple[Live, float] | None = None
         self._told: set[str] = set()
+
+    def go_on_from(self, earlier: Recording) -> None:
+        """The refractory time outlasts a recorder. A stimulus began within `max_age`."""
+        rest = math.ceil(self._max_age_s * self._rate_hz) + self._refractory
+        log = earlier.decisions(self.rule.name, max(0, earlier.samples - rest))
+        acted = [int(row["sample"]) + 1 for row in log if row["outcome"] in _ACTED]
+        self._ready_from = max(acted) + rest if acted else 0
 
     def consume(self, news: list[Live]) -> None:
         """Only the newest window is judged, so a rule that has fallen behind catches up at once."""
@@ -133,7 +145,7 @@ class Decider:
             outcome = "sham"
         elif not outcome:
             outcome, reason = common.give(self.rule, live.run, live.last_us + int(allowed_s * 1e6))
-        if outcome in ("fired", "sham", "refused", "unconfirmed"):
+        if outcome in _ACTED:
             self._rest(live, outcome)
             self.log.add_action(live.run, Row(live.stop - 1, outcome, value, age_s), reason)
         else:
@@ -146,6 +158,8 @@ class Decider:
         if live.stop <= self._ready_from:
             return "refractory"
         if live.stop - self.feature.samples < max(self._clean_from, common.clean_from):
+            return "artifact"
+        if common.quiet_s() < age_s + self._clean_s:
             return "artifact"
         is_over = common.closed or common.should_stop() or allowed_s <= 0
         return "stale" if self._unusable(True, age_s) or age_s > allowed_s or is_over else ""

@@ -10,10 +10,10 @@ from neurorelay_protocol.packets import MAX_PAYLOAD_BYTES
 
 from .._connection import Connection
 from .._errors import RecordingError, SettingError
-from .._feed import Feed
+from .._feed import Feed, warn
 from .._runs import Runs
 from .._safety import Safety
-from ..recording import LogWriter
+from ..recording import LogWriter, Recording
 from .decider import Common, Decider
 from .outputs import Outputs
 from .rule import Rule
@@ -42,7 +42,9 @@ class ClosedLoop:
     ) -> None:
         self._connection, self._config = connection, config
         self._outputs = Outputs(connection, safety)
-        self._common = Common(self._outputs.give, connection.clock.steady_ns, should_stop)
+        self._common = Common(
+            self._outputs.give, connection.clock.steady_ns, should_stop, safety.quiet_s
+        )
         self._deciders: list[Decider] = []
         for rule in rules:
             self._add(rule)
@@ -58,6 +60,15 @@ class ClosedLoop:
             self._deciders.append(Decider(rule, self._connection.chip, self._common))
         except SettingError as error:
             raise SettingError(f"the rule {rule.name}: {error}") from None
+
+    def go_on_from(self, earlier: Recording) -> set[str]:
+        """Returns the names of its rules that go on."""
+        self._outputs.is_resuming = True
+        names = earlier.rules.keys() & {str(each.rule.name) for each in self._deciders}
+        for each in self._deciders:
+            if each.rule.name in names:
+                each.go_on_from(earlier)
+        return names
 
     @contextlib.contextmanager
     def prepared(self, sample_limit: int | None) -> Iterator[None]:
@@ -99,6 +110,13 @@ class ClosedLoop:
         for each in self._deciders:
             each.look_in()
             each.log.write(self._writer, self._runs.placed)
+
+
+def go_on_from(earlier: Recording, loop: ClosedLoop | None) -> None:
+    """For a recording that is resumed."""
+    kept = loop.go_on_from(earlier) if loop else set()
+    if left_out := ", ".join(name for name in earlier.rules if name not in kept):
+        warn(f"the recording goes on without its rules {left_out}; give them again to run them")
 
 
 @contextlib.contextmanager

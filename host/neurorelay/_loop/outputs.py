@@ -1,7 +1,6 @@
 """The board's side of a closed loop: arming, and stimuli that it gives by a deadline or never."""
 
 import contextlib
-import math
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -9,9 +8,10 @@ from neurorelay_protocol.messages import BY_NAME, ErrorCode
 
 from .._connection import Connection
 from .._errors import BoardError, SettingError
+from .._feed import warn
 from .._limits import Limits, TriggerLimits
 from .._runs import Run
-from .._safety import Safety
+from .._safety import Safety, lacks_room
 from .._session import Refusal
 from .rule import Rule
 
@@ -24,6 +24,7 @@ _PATIENCE_S = 2.0
 class Outputs:
     def __init__(self, connection: Connection, safety: Safety) -> None:
         self._connection, self._safety = connection, safety
+        self.is_resuming = False
 
     @contextlib.contextmanager
     def armed(self, rules: Sequence[Rule], config: "Config | None") -> Iterator[None]:
@@ -41,11 +42,19 @@ class Outputs:
         limits = [table.limits() for table in tables.values() if table]
         try:
             for each in limits:
-                self._safety.arm(each)
+                self._arm(each)
             yield
         finally:
             if limits:
                 self._safety.close()
+
+    def _arm(self, limits: Limits | TriggerLimits) -> None:
+        try:
+            self._safety.arm(limits)
+        except Refusal as refusal:
+            if not (self.is_resuming and lacks_room(refusal)):
+                raise
+            warn("the board restarted and logs to its card, so it stays disarmed; rules only log")
 
     def give(self, rule: Rule, run: Run, deadline_us: int) -> tuple[str, str | None]:
         """The outcome, and its reason."""
@@ -71,12 +80,7 @@ class Outputs:
 
 
 def stimulus_s(rule: Rule, rate_hz: float) -> float:
-    """From the command to the stimulus's end. A train's pulses start on samples."""
-    train = rule.train
-    if not train:
-        return rule._width_us / 1e6
-    period = math.ceil(rate_hz / train.rate_hz) if train.rate_hz else 0
-    return (2 + (train.pulses - 1) * period) / rate_hz + (train.delay_us + train._length_us) / 1e6
+    return rule.train._length_s(rate_hz) if rule.train else rule._width_us / 1e6
 
 
 def _output(rule: Rule) -> str:

@@ -13,8 +13,16 @@ _HAMMING_TRANSITION = 3.3  # a filter's length in seconds times its transition i
 
 
 def one_channel(x: ArrayLike, name: str) -> NDArray[np.float64]:
-    trace = np.asarray(x, np.float64)
-    if trace.ndim != 1 and trace.shape[1:] != (1,):
+    """A column or a row. What is masked is a gap."""
+    try:
+        if np.iscomplexobj(x):
+            raise TypeError
+        trace = np.asarray(x, np.float64)
+    except (TypeError, ValueError):
+        raise SettingError(f"{name} takes real numbers; give it an array of samples") from None
+    if isinstance(x, np.ma.MaskedArray):
+        trace = np.where(np.ma.getmaskarray(x), np.nan, trace)
+    if trace.ndim != 1 and not (trace.ndim == 2 and 1 in trace.shape):
         raise SettingError(
             f"{name} takes one channel, not the shape {trace.shape}; give it x[:, column]"
         )

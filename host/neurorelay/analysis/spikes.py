@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._errors import NeurorelayWarning, SettingError
+from ._bands import one_channel
 
 _MAD_PER_SIGMA = 0.6745
 _SIGNS = {"both": (1, -1), "positive": (1,), "negative": (-1,)}
@@ -34,7 +35,7 @@ def detect_spikes(
     """
     from scipy import ndimage, signal
 
-    trace = _one_channel(x)
+    trace, rate_hz = one_channel(x, "detect_spikes"), float(rate_hz)
     _check(rate_hz, threshold, polarity, band)
     known = np.isfinite(trace)
     if not known.any() or np.ptp(trace[known]) == 0:
@@ -51,15 +52,6 @@ def detect_spikes(
     return np.asarray(peaks[height[peaks] >= _LOBE_SHARE * nearby[peaks]], np.intp)
 
 
-def _one_channel(x: ArrayLike) -> NDArray[np.float64]:
-    trace = np.array(x, np.float64)
-    if trace.ndim != 1 and trace.shape[1:] != (1,):
-        raise SettingError(
-            f"detect_spikes takes one channel, not the shape {trace.shape}; give it x[:, column]"
-        )
-    return trace.ravel()
-
-
 def _check(
     rate_hz: float, threshold: float, polarity: str, band: tuple[float, float] | None
 ) -> None:
@@ -69,6 +61,8 @@ def _check(
         raise SettingError(f"threshold={threshold} counts sigmas; give a number above 0")
     if polarity not in _SIGNS:
         raise SettingError(f"there is no polarity '{polarity}'; choose from {', '.join(_SIGNS)}")
+    if band is not None and np.shape(band) != (2,):
+        raise SettingError(f"{band!r} is no band; give (low, high) in hertz, or None")
     if band is not None and not 0 < band[0] < min(band[1], 0.45 * rate_hz):
         raise SettingError(
             f"a trace of {rate_hz:g} samples a second has no band of {band[0]:g}-{band[1]:g} Hz; "
