@@ -240,3 +240,5 @@ def test_an_address_with_no_scheduler_gets_one_line(days, run, monkeypatch):
         address = f"tcp://127.0.0.1:{closed.getsockname()[1]}"
         code, _, errors = run("report", *days, "--scheduler", address)
     assert (code, errors.count("\n"), "no Dask scheduler answers" in errors) == (1, 1, True)
+    for address in ("", "127.0.0.1", "pigeon://127.0.0.1:1"):
+        assert "is no scheduler's address" in run("report", *days, "--scheduler", address)[2]

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from weakref import WeakKeyDictionary
 
 from distributed import Client, Future, KilledWorker, as_completed
+from distributed.comm import get_address_host_port
 
 from .._errors import NeurorelayError, NeurorelayWarning, SettingError
 from .._version import __version__
@@ -21,12 +22,17 @@ _thread = threading.local()
 
 def connect(address: str) -> Client:
     remedy = "give the address that `dask scheduler` prints, like tcp://HOST:8786"
-    if not address.strip():  # Dask would take one from its own configuration, or start a cluster
-        raise SettingError(f"--scheduler is empty; {remedy}")
+    try:
+        host, port = get_address_host_port(address)
+    except ValueError:
+        host, port = "", 0
+    # A client that is given such an address takes long to give up, or starts a cluster itself.
+    if not host.strip() or not 0 < port < 1 << 16:
+        raise SettingError(f"'{address}' is no scheduler's address; {remedy}")
     try:
         return Client(address, timeout=CONNECT_S, set_as_default=False)
     except (ValueError, TypeError) as error:
-        raise SettingError(f"cannot use the address '{address}' ({error}); {remedy}") from None
+        raise SettingError(f"cannot use {address} ({error}); check Dask's configuration") from None
     except (OSError, RuntimeError):
         raise SettingError(f"no Dask scheduler answers at {address}; {remedy}") from None
 

@@ -129,7 +129,7 @@ class Drafts:
 
     def tidy(self) -> None:
         """Leave no folder behind that holds nothing to go on from."""
-        if len(self.missing) == len(self._job.pieces):
+        if len(self.missing) == len(self._job.pieces) or not self._job.keeps_pieces:
             shutil.rmtree(self._job.drafts, ignore_errors=True)
 
     def _path(self, piece: Piece) -> Path:

@@ -28,7 +28,9 @@ def losses(recording: Recording, plots: Plots) -> list[Html]:
     causes = [
         [
             cause,
-            *map(number, (len(lengths), sum(lengths), length(sum(lengths) / rate_hz))),
+            number(len(lengths)),
+            number(sum(lengths)),
+            number(length(sum(lengths) / rate_hz)),
             number(percent(sum(lengths) / recording.samples)),
             number(length(max(lengths) / rate_hz)),
         ]

@@ -39,8 +39,6 @@ class Plots:
         """`db` is (columns, rows)."""
 
         def draw(axes: "Axes") -> None:
-            from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
-
             low, high = _range(db, 1, 99.7)
             if is_change:
                 high = max(-low, high, 3.0)
@@ -50,19 +48,17 @@ class Plots:
             self._mesh(axes, edges_hz, db, label, cmap=colours, vmin=low, vmax=high)
             axes.set(yscale="log", ylabel="frequency (Hz)")
             axes.set_ylim(self._grid.bin_hz, edges_hz[-1])
-            axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-            axes.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
-            axes.yaxis.set_minor_formatter(NullFormatter())
+            _label_plainly(axes, height_in)
 
         return self._figure(caption, draw, height_in)
 
     def by_channel(self, caption: str, values: NDArray, label: str, is_log: bool) -> Html:
         """`values` is (columns, channels)."""
         ids = [self._recording.channel_ids[column] for column in self._grid.channels]
+        height_in = min(3.2, 0.8 + 0.12 * len(ids))
 
         def draw(axes: "Axes") -> None:
             from matplotlib.colors import LogNorm, Normalize
-            from matplotlib.ticker import LogFormatter
 
             low, high = _range(values[values > 0], 0, 100)
             low = max(low, high / 1000)
@@ -71,13 +67,12 @@ class Plots:
             edges = np.arange(len(ids) + 1) - 0.5
             bar = self._mesh(axes, edges, shown, label, cmap="magma", norm=norm)
             if is_log:
-                bar.ax.yaxis.set_major_formatter(LogFormatter())
-                bar.ax.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(2, 0.6)))
+                _label_plainly(bar.ax, height_in)
             step = -(-len(ids) // 16)
             axes.set_yticks(range(0, len(ids), step), map(str, ids[::step]))
             axes.set(ylabel="channel", ylim=(edges[-1], edges[0]))
 
-        return self._figure(caption, draw, min(3.2, 0.8 + 0.12 * len(ids)))
+        return self._figure(caption, draw, height_in)
 
     def bands(self, caption: str, powers: Mapping[str, NDArray]) -> Html:
         def draw(axes: "Axes") -> None:
@@ -85,6 +80,7 @@ class Plots:
                 shown = np.repeat(np.where(uv2 > 0, uv2, np.nan), 2)
                 axes.plot(np.repeat(self._edges, 2)[1:-1], shown, color=colour, lw=0.9, label=label)
             axes.set(yscale="log", ylabel="power (µV²)")
+            _label_plainly(axes, 2.8)
             axes.grid(color="#e1e5e9")
             legend = axes.legend(
                 loc="upper left",
@@ -161,7 +157,7 @@ class Plots:
         gaps = np.reshape(edges, (-1, 2)) * self._per_sample
         least = self._edges[-1] / 1500
         wide = [(start, stop - start) for start, stop in gaps if stop - start >= least]
-        across = {"transform": axes.get_xaxis_transform(), "linewidth": 0, "zorder": 2.6}
+        across: dict[str, Any] = {"transform": axes.get_xaxis_transform(), "lw": 0, "zorder": 2.6}
         axes.broken_barh(wide, (0, 1), facecolor="#d9dde1", ec="#8a939c", hatch="///", **across)
         # No narrower than a pixel, and so no more of them than there are pixels.
         firsts, lasts = (gaps[gaps[:, 0] < gaps[:, 1]] / least).T
@@ -184,8 +180,20 @@ class Plots:
             [f"{each:%H:%M}" if each.hour else f"{each:%m-%d}" for each in times],
         )
         top.tick_params(labelsize=8.5, labelcolor="#59636d", length=7)
-        place = {"xycoords": "axes fraction", "textcoords": "offset points", "xytext": (22, 12)}
-        axes.annotate(zone(self._recording), (1, 1), fontsize=8.5, color="#59636d", **place)
+        name, beside = zone(self._recording), ("axes fraction", "offset points")
+        axes.annotate(name, (1, 1), (22, 12), *beside, fontsize=8.5, color="#59636d")
+
+
+def _label_plainly(axes: "Axes", height_in: float) -> None:
+    """A logarithmic y axis, with ordinary numbers, and no more of them than fit."""
+    from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
+
+    low, high = axes.get_ylim()
+    decades, room = np.log10(high / low), int(height_in / 0.18)
+    dense = LogLocator(subs=(1, 2, 5) if 3 * decades <= room else (1,), numticks=room + 3)
+    axes.yaxis.set_major_locator(dense if decades >= 0.8 else MaxNLocator(room // 2))
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_minor_formatter(NullFormatter())
 
 
 def _range(values: NDArray, low: float, high: float) -> tuple[float, float]:

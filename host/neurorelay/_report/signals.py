@@ -112,7 +112,7 @@ class Signals:
         return [
             tag("h2", "Channel quality"),
             self._plots.by_channel("Each channel's rms", rms_by_column, "µV", is_log=True),
-            self._channel_table(columns, findings, measures["segments"].any()),
+            self._channel_table(columns, findings, bool(measures["segments"].any())),
             note(text),
         ]
 

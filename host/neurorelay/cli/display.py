@@ -109,7 +109,7 @@ def live_progress(duration_s: float | None) -> Iterator[Callable[["Progress"], N
 
 
 @contextlib.contextmanager
-def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
+def progress_bar(label: str) -> Iterator[Callable[[float, int], None]]:
     """Yields a function of the work done and the work in all. Only a terminal shows it."""
     from rich.console import Console
     from rich.progress import Progress

@@ -7,6 +7,8 @@ import zlib
 from types import UnionType
 from typing import Any, get_args, get_origin
 
+from zlib_ng import zlib_ng
+
 from neurorelay_protocol.packets import Block
 
 MAX_FRAMES = 1 << 48  # over a century of the shortest frames
@@ -37,8 +39,11 @@ def fits(value: object, annotation: Any, depth: int = 0) -> bool:
 
 def inflate(packed: bytes, most_bytes: int) -> bytes:
     """Raises zlib.error for a stream that is cut short, or longer than that."""
-    stream = zlib.decompressobj()
-    content = stream.decompress(packed, most_bytes + 1)
+    stream = zlib_ng.decompressobj()  # faster, and opening a day inflates all its events
+    try:
+        content = stream.decompress(packed, most_bytes + 1)
+    except zlib_ng.error as error:
+        raise zlib.error(error) from None
     if not stream.eof or len(content) > most_bytes:
         raise zlib.error("cut short, or too long")
     return content
