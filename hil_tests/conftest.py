@@ -72,8 +72,8 @@ class OwnEmulator(EmulatedBench):
 
 
 @pytest.fixture
-def bench(_neurorelay_evidence):
-    """Starts an `OwnEmulator`. The plugin's own `bench` is `neurorelay_bench` here."""
+def emulate(_neurorelay_evidence):
+    """Starts an `OwnEmulator`, for a test that needs a board or a world made to order."""
     with contextlib.ExitStack() as stack:
 
         def make(board, *faults, chip="pattern", rig=(), options=(), **settings):

@@ -36,9 +36,9 @@ def addresses(cli):
 
 
 @pytest.mark.parametrize(("mtu", "jitter_s"), [(23, 0), (517, 0.03)])
-def test_an_outage_that_the_ring_outlasts_loses_nothing(bench, tmp_path, mtu, jitter_s):
+def test_an_outage_that_the_ring_outlasts_loses_nothing(emulate, tmp_path, mtu, jitter_s):
     rig = {"radio_mtu": mtu, "radio_jitter_s": jitter_s}
-    radio = bench("ble", "outage@500ms,for=2s", rig=rig, **SLOW_STREAM)
+    radio = emulate("ble", "outage@500ms,for=2s", rig=rig, **SLOW_STREAM)
     assert_whole(radio.board.record(tmp_path / "run", 4), 4)
     assert radio.board.status()["ring_bytes"] == 72 * 1024
     value_bytes = min(mtu - 3, 512)
@@ -161,9 +161,9 @@ def test_a_replayed_command_ends_the_connection(addresses, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.rp2040
-def test_a_pico_w_whose_radio_fails_still_records(rp2040w, bench, fixtures, tmp_path):
+def test_a_pico_w_whose_radio_fails_still_records(rp2040w, emulate, fixtures, tmp_path):
     stored = (fixtures / "pairing-v1.json").read_text()
-    board = bench("rp2040w", rig={"files": {"pairing.json": stored}}).board
+    board = emulate("rp2040w", rig={"files": {"pairing.json": stored}}).board
     problem = board._connection.session.query("get_radio").problem
     assert problem == "its radio chip does not start"
     assert board.status()["ring_bytes"] == 64 * 1024

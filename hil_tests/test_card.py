@@ -32,9 +32,9 @@ def image(tmp_path):
 
 
 @pytest.fixture
-def carded(bench, image):
+def carded(emulate, image):
     def make(*faults, board="plain", **settings):
-        return bench(board, *faults, options={"card": str(image)}, **RATE | settings)
+        return emulate(board, *faults, options={"card": str(image)}, **RATE | settings)
 
     return make
 
@@ -121,8 +121,8 @@ def test_files_rotate_with_no_gap_and_fsck_finds_nothing(carded, image, until):
 
 
 def test_files_are_served_and_no_number_is_used_twice(carded, image, until):
-    bench = carded()
-    session = start_logging(bench.board, 700, 32768)
+    made = carded()
+    session = start_logging(made.board, 700, 32768)
     wait_for_end(session, until)
     assert _card.list_files(session) == [(1, 32768), (2, 32768)]
     assert _card.read_file(session, 2, 27001, 9000) == files_on(image)["00000002.NRL"][27001:]
@@ -136,16 +136,16 @@ def test_files_are_served_and_no_number_is_used_twice(carded, image, until):
 
 
 def test_busy_spells_and_rejected_writes_cost_nothing(carded, image, tmp_path):
-    bench = carded("busy@0.2s,for=500ms,every=1s", "reject@0.1s,writes=3,every=0.9s")
-    recording = bench.board.record(tmp_path / "out", 3, card=True)
+    made = carded("busy@0.2s,for=500ms,every=1s", "reject@0.1s,writes=3,every=0.9s")
+    recording = made.board.record(tmp_path / "out", 3, card=True)
     assert np.array_equal(samples(logged(image)), recording.read(0, 3000))
 
 
 def test_a_card_slower_than_the_ring_does_not_hold_up_the_stream(carded, image, tmp_path):
-    bench = carded("busy@0.2s,for=1.8s")
+    made = carded("busy@0.2s,for=1.8s")
     with pytest.warns(neurorelay.NeurorelayWarning, match="too slow"):
-        assert not bench.board.record(tmp_path / "out", 3, card=True).lost_samples
-    assert bench.board.status()["lost_frames"]["overrun"] == 0
+        assert not made.board.record(tmp_path / "out", 3, card=True).lost_samples
+    assert made.board.status()["lost_frames"]["overrun"] == 0
     blocks = logged(image)
     (skip,) = [block for block in blocks if block.stream == Stream.SKIPS]
     assert len(samples(blocks)) + skip.frames == 3000
@@ -197,11 +197,11 @@ def test_a_card_that_fills_up_keeps_what_it_has(carded, image, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["missing", "exFAT", "no FAT volume"])
-def test_a_card_that_cannot_be_used_is_named_and_left_alone(bench, image, tmp_path, name):
+def test_a_card_that_cannot_be_used_is_named_and_left_alone(emulate, image, tmp_path, name):
     table = bytes(450) + b"\x07" + bytes(3) + struct.pack("<II", 1, 7) + bytes(48) + b"\x55\xaa"
     contents = (table + b"\xeb\x76\x90EXFAT   " if name == "exFAT" else b"").ljust(4096, b"\0")
     image.write_bytes(contents)
-    board = bench("plain", options={"card": None if name == "missing" else str(image)}).board
+    board = emulate("plain", options={"card": None if name == "missing" else str(image)}).board
     with pytest.raises(neurorelay.BoardError, match=name):
         board.record(tmp_path / "out", 1, card=True)
     assert image.read_bytes() == contents
@@ -218,22 +218,22 @@ def test_after_a_reset_the_recording_goes_on_for_what_is_left(carded, image, tmp
 
 
 def test_with_no_host_the_frame_limit_spans_a_reset(carded, image, until):
-    bench = carded("reset@2s")
+    made = carded("reset@2s")
     with contextlib.suppress(neurorelay.BoardError):  # the reset may come before the reply
-        start_logging(bench.board, 3000)
-    bench.board.close()
-    until(lambda: len(bench.seen("end")) == 1)
-    bench.connect()
-    wait_for_end(bench.board._connection.session, until)
+        start_logging(made.board, 3000)
+    made.board.close()
+    until(lambda: len(made.seen("end")) == 1)
+    made.connect()
+    wait_for_end(made.board._connection.session, until)
     blocks = logged(image)
     assert {block.run for block in blocks} == {0, 1}
     assert abs(len(samples(blocks)) - 3000) <= 50  # a block that was cut short may have counted
 
 
 def test_a_stalled_host_is_filled_in_from_the_card(carded, tmp_path):
-    bench = carded("stall@0.5s,for=4s")
-    recording = bench.board.record(tmp_path / "out", 6, card=True)
-    assert bench.board.status()["lost_frames"]["overrun"] > 2000
+    made = carded("stall@0.5s,for=4s")
+    recording = made.board.record(tmp_path / "out", 6, card=True)
+    assert made.board.status()["lost_frames"]["overrun"] > 2000
     assert np.array_equal(recording.read(0, 6000)[:, 1], np.arange(6000))
 
 
@@ -261,12 +261,12 @@ def test_backfill_finds_any_span_of_an_earlier_run(carded, image, tmp_path, unti
 
 @pytest.mark.slow
 def test_a_logging_board_is_disturbed_only_on_request(carded, cli, image):
-    bench = carded(bit_rate_hz=6400)
-    start_logging(bench.board)
-    bench.board.close()
-    record = ("record", "out", "--board", bench.address, "--chip", "pattern", "--duration", "0.1s")
+    made = carded(bit_rate_hz=6400)
+    start_logging(made.board)
+    made.board.close()
+    record = ("record", "out", "--board", made.address, "--chip", "pattern", "--duration", "0.1s")
     assert "--take-over" in cli.error(*record)
-    assert "logging to 00000001.NRL" in cli.ok("card", "--board", bench.address).stdout
+    assert "logging to 00000001.NRL" in cli.ok("card", "--board", made.address).stdout
     cli.ok(*record, "--take-over")
     assert has_ended(logged(image))
 
@@ -316,7 +316,7 @@ def test_on_the_rp2040_neither_a_stalled_host_nor_a_busy_card_costs_a_sample(
 ):
     # The ring lasts 0.62 s, and an ordinary write to a stalled host blocks for longer.
     faults = "stall@0.1s,for=1.2s", "busy@0.2s,for=200ms"
-    bench = carded(*faults, board="rp2040", bit_rate_hz=1_600_000)
-    recording = bench.board.record(tmp_path / "out", 1.4, card=True)
+    made = carded(*faults, board="rp2040", bit_rate_hz=1_600_000)
+    recording = made.board.record(tmp_path / "out", 1.4, card=True)
     assert np.array_equal(samples(logged(image))[:, 1], np.arange(3500))
     assert np.array_equal(recording.read(0, 3500)[:, 1], np.arange(3500))

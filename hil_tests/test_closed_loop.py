@@ -42,17 +42,17 @@ def acted(recording, outcome=None):
     return [event for event in found if outcome in (None, event.outcome)]
 
 
-def edges(bench):
-    return [seen["time_s"] for seen in bench.seen("trigger") if seen["level"]]
+def edges(made):
+    return [seen["time_s"] for seen in made.seen("trigger") if seen["level"]]
 
 
 @pytest.mark.filterwarnings("ignore:the NWB file names no subject")
-def test_a_configured_rule_fires_on_a_burst_and_all_is_kept(bench, tmp_path):
+def test_a_configured_rule_fires_on_a_burst_and_all_is_kept(emulate, tmp_path):
     at = np.arange(2000)
     np.save(tmp_path / "s.npy", 200 * np.sin(2 * np.pi * 100 * at / RATE_HZ) * (at >= 500))
     (tmp_path / "c.toml").write_text(CONFIG)
     signal = {"signal": str(tmp_path / "s.npy"), "signal_rate_hz": RATE_HZ, "signal_scale_uv": 1}
-    made = bench("plain", "slip@100ms", chip="erec64", options=SLOW | signal, channels="0-1")
+    made = emulate("plain", "slip@100ms", chip="erec64", options=SLOW | signal, channels="0-1")
     sham = Rule(lambda _: True, name="control", trigger="1ms", sham=True, **ALWAYS)
     recording = made.board.record(tmp_path / "r", "1s", config=tmp_path / "c.toml", rules=[sham])
 
@@ -84,10 +84,10 @@ def test_a_configured_rule_fires_on_a_burst_and_all_is_kept(bench, tmp_path):
 
 
 def test_the_board_has_the_last_word_and_a_hanging_callback_costs_nothing(
-    bench, tmp_path, monkeypatch
+    emulate, tmp_path, monkeypatch
 ):
     monkeypatch.setattr("neurorelay._feed._CLOSING_PATIENCE_S", 0.1)
-    made = bench("plain", chip="erec64", options=SLOW, channels="0")
+    made = emulate("plain", chip="erec64", options=SLOW, channels="0")
     board, released = made.board, threading.Event()
     wide = Rule(lambda _: True, name="wide", trigger="5ms", **ALWAYS)
     with pytest.raises(SettingError, match="needs the trigger armed"):
@@ -120,8 +120,8 @@ def test_the_board_has_the_last_word_and_a_hanging_callback_costs_nothing(
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::neurorelay.NeurorelayWarning")
-def test_after_a_reset_rules_go_on_but_nothing_arms_the_board_again(bench, tmp_path):
-    made = bench("plain", "reset@400ms,for=50ms", chip="erec64", options=SLOW, channels="0")
+def test_after_a_reset_rules_go_on_but_nothing_arms_the_board_again(emulate, tmp_path):
+    made = emulate("plain", "reset@400ms,for=50ms", chip="erec64", options=SLOW, channels="0")
 
     def until_refused(window):
         if window.start > 700 and next(after_reset) > 3:
@@ -139,8 +139,8 @@ def test_after_a_reset_rules_go_on_but_nothing_arms_the_board_again(bench, tmp_p
 
 
 @pytest.mark.slow
-def test_a_rule_gives_a_train(bench, tmp_path):
-    made = bench("plain", chip="bbci64", options=SLOW, channels="0-3")
+def test_a_rule_gives_a_train(emulate, tmp_path):
+    made = emulate("plain", chip="bbci64", options=SLOW, channels="0-3")
     limits = {"current_ua": 100, "charge_nc": 20, "area_um2": 100_000, "density_uc_cm2": 30}
     made.board.arm(neurorelay.Limits(**limits, imbalance=0.05, rate_hz=200, duty=0.2))
     train = Train(current_ua=50, phase_us=100, pulses=3, rate_hz=100)
@@ -173,8 +173,8 @@ def test_the_seizure_detector_as_a_rule(fixtures, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the rule:neurorelay.NeurorelayWarning")
-def test_rules_beside_a_card_rest_through_a_resumed_recording(bench, tmp_path):
-    board = bench("plain", chip="erec64", options=SLOW | {"card": ""}, channels="0").board
+def test_rules_beside_a_card_rest_through_a_resumed_recording(emulate, tmp_path):
+    board = emulate("plain", chip="erec64", options=SLOW | {"card": ""}, channels="0").board
     rule = Rule(lambda _: True, name="once", trigger="1ms", **ALWAYS | {"refractory": "1h"})
 
     def record_a_while(**how):
@@ -199,8 +199,8 @@ def test_rules_beside_a_card_rest_through_a_resumed_recording(bench, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_train_given_by_hand_holds_rules_back_until_it_is_stopped(bench, tmp_path):
-    board = bench("plain", chip="bbci64", options=SLOW, channels="0").board
+def test_a_train_given_by_hand_holds_rules_back_until_it_is_stopped(emulate, tmp_path):
+    board = emulate("plain", chip="bbci64", options=SLOW, channels="0").board
     limits = {"current_ua": 100, "charge_nc": 20, "area_um2": 100_000, "density_uc_cm2": 30}
     board.arm(neurorelay.Limits(**limits, imbalance=0.05, rate_hz=200, duty=0.2))
     board.stimulate(Train(current_ua=50, phase_us=100, pulses=100_000, rate_hz=100))
@@ -212,8 +212,8 @@ def test_a_train_given_by_hand_holds_rules_back_until_it_is_stopped(bench, tmp_p
 
 
 @pytest.mark.exhaustive
-def test_a_rule_fires_over_ble(bench, tmp_path):
-    made = bench("ble", options={"speed": "1"}, bit_rate_hz=64_000)
+def test_a_rule_fires_over_ble(emulate, tmp_path):
+    made = emulate("ble", options={"speed": "1"}, bit_rate_hz=64_000)
     made.board.arm(LIMITS)
     rule = Rule(lambda _: True, trigger="1ms", **ALWAYS | {"window": "100ms"})
     recording = made.board.record(tmp_path / "r", "2s", rules=rule)

@@ -30,11 +30,11 @@ def played(counts, tmp_path_factory):
 
 
 @pytest.fixture
-def chip_on(bench, played):
+def chip_on(emulate, played):
     def make(board, *faults, card=None, **settings):
         options = {"ideal": True, "signal": str(played), "signal_scale_uv": 4, "card": card}
         options["signal_rate_hz"] = settings.get("rate_hz", 20_000)
-        return bench(board, *faults, chip="cs16", options=options, **settings).board
+        return emulate(board, *faults, chip="cs16", options=options, **settings).board
 
     return make
 

@@ -12,8 +12,8 @@ BAND = (150, 250)
 @pytest.mark.parametrize(
     "kind", ["plain", pytest.param("rp2040", marks=[pytest.mark.rp2040, pytest.mark.slow])]
 )
-def test_units_are_set_and_read_while_recording(bench, until, tmp_path, kind):
-    board = bench(kind, chip="erec64", options={"ideal": True}, gain=2).board
+def test_units_are_set_and_read_while_recording(emulate, until, tmp_path, kind):
+    board = emulate(kind, chip="erec64", options={"ideal": True}, gain=2).board
     energy, locking = board.feature_units
     energy.band_power(3, BAND, window_samples=256)
     assert energy.read() is None

@@ -38,8 +38,8 @@ def test_a_chattering_input_costs_no_sample_and_every_edge_is_counted(board, fau
 
 
 @pytest.mark.parametrize("board", BOARDS)
-def test_a_trigger_has_its_width_and_is_an_event_at_its_sample(bench, tmp_path, board):
-    made = bench(board, options={"speed": "2"}, bit_rate_hz=200_000)
+def test_a_trigger_has_its_width_and_is_an_event_at_its_sample(emulate, tmp_path, board):
+    made = emulate(board, options={"speed": "2"}, bit_rate_hz=200_000)
     made.board.arm(TriggerLimits(width="1s", rate_hz=100, duty=1))
 
     def fire(now):

@@ -35,8 +35,8 @@ def assert_impedances(found):
     assert found.phase_deg == pytest.approx(np.take(DEGREES, found.channel_ids), abs=2)
 
 
-def test_impedance_and_what_is_refused_around_polling(bench, tmp_path):
-    own = bench("plain", chip="rhd2216", options={"tissue": ELECTRODES}, channels="0-6")
+def test_impedance_and_what_is_refused_around_polling(emulate, tmp_path):
+    own = emulate("plain", chip="rhd2216", options={"tissue": ELECTRODES}, channels="0-6")
     board = own.board
     board.configure()
     before = dict(board.registers)
@@ -62,8 +62,8 @@ def test_impedance_and_what_is_refused_around_polling(bench, tmp_path):
     assert own.seen("rejected") == []
 
 
-def test_a_stimulator_is_never_polled(bench):
-    board = bench("plain", chip="bbci64", options={"ideal": True}).board
+def test_a_stimulator_is_never_polled(emulate):
+    board = emulate("plain", chip="bbci64", options={"ideal": True}).board
     with pytest.raises(SettingError, match="no circuit to test"):
         board.impedance()
     connection = board._connection
@@ -80,7 +80,7 @@ def test_a_stimulator_is_never_polled(bench):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the NWB file names no subject")
-def test_card_preview_and_nwb_keep_16_bits_through_a_power_cut_and_a_reset(bench, tmp_path):
+def test_card_preview_and_nwb_keep_16_bits_through_a_power_cut_and_a_reset(emulate, tmp_path):
     from pynwb import NWBHDF5IO
 
     from neurorelay.recording.export import export
@@ -88,7 +88,7 @@ def test_card_preview_and_nwb_keep_16_bits_through_a_power_cut_and_a_reset(bench
     options = playing(tmp_path, 1000) | {"card": str(tmp_path / "card.img")}
     faults = "chip-power@300ms,for=400ms", "reset@2500ms"
     settings = {"rate_hz": 1000, "channels": "0,5,31"}
-    board = bench("plain", *faults, chip="rhd2132", options=options, **settings).board
+    board = emulate("plain", *faults, chip="rhd2132", options=options, **settings).board
     assert_exact(board.record(tmp_path / "preview", 0.2, preview={}))
     recording = board.record(tmp_path / "run", 4, card=True)
     assert [gap.cause for gap in recording.gaps] == ["power", "reset"]
@@ -118,10 +118,10 @@ def test_the_impedance_command(cli):
 @pytest.mark.slow
 @pytest.mark.rp2040
 @pytest.mark.parametrize("length_s", [0.01, pytest.param(0.6, marks=pytest.mark.exhaustive)])
-def test_exact_and_evenly_spaced_on_the_rp2040(bench, tmp_path, length_s):
+def test_exact_and_evenly_spaced_on_the_rp2040(emulate, tmp_path, length_s):
     """The longer recordings go round the ring."""
     options = playing(tmp_path, 20_000) | {"tissue": ELECTRODES}
-    own = bench("rp2040", chip="rhd2132", options=options)
+    own = emulate("rp2040", chip="rhd2132", options=options)
     board = own.board
     board.configure(rate_hz=20_000, channels="0-3,28-31")
     recording = board.record(tmp_path / "fast", length_s)
@@ -145,10 +145,10 @@ def test_exact_and_evenly_spaced_on_the_rp2040(bench, tmp_path, length_s):
 
 @pytest.mark.exhaustive
 @pytest.mark.rp2040
-def test_faults_and_an_odd_rate_on_the_rp2040(bench, tmp_path):
+def test_faults_and_an_odd_rate_on_the_rp2040(emulate, tmp_path):
     faults = "slip@10.02ms", "silent@20ms,for=5ms", "chip-power@40ms,for=100ms"
     options = playing(tmp_path, 1500)
-    own = bench("rp2040", *faults, chip="rhd2216", options=options, rate_hz=1500, channels="3")
+    own = emulate("rp2040", *faults, chip="rhd2216", options=options, rate_hz=1500, channels="3")
     with contextlib.closing(own.board.stream(30)) as chunks:
         gaps = [next(chunk for chunk in chunks if chunk.lost_before) for _ in range(3)]
     assert (gaps[0].start, gaps[0].lost_before) == (17, 2)

@@ -134,9 +134,9 @@ def test_it_announces_its_abilities_and_both_ends_refuse_to_arm(connect):
 
 
 @pytest.mark.slow
-def test_the_card_holds_the_recording(bench, tmp_path):
+def test_the_card_holds_the_recording(emulate, tmp_path):
     image = tmp_path / "card.img"
-    nrf = bench("nrf52840", "busy@100ms,for=250ms", options={"card": str(image)}, **KILOHERTZ)
+    nrf = emulate("nrf52840", "busy@100ms,for=250ms", options={"card": str(image)}, **KILOHERTZ)
     live = nrf.board.record(tmp_path / "live", 0.5, card=True)
     neurorelay.offload(image, tmp_path / "card")
     [stored] = [neurorelay.open(path.parent) for path in (tmp_path / "card").rglob("*.nrl")]
@@ -146,8 +146,8 @@ def test_the_card_holds_the_recording(bench, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_slow_stream_comes_whole_by_radio(bench, tmp_path):
-    nrf = bench("nrf52840", options={"radio": True}, **CLOCKED, bit_rate_hz=12_800)
+def test_a_slow_stream_comes_whole_by_radio(emulate, tmp_path):
+    nrf = emulate("nrf52840", options={"radio": True}, **CLOCKED, bit_rate_hz=12_800)
     recording = nrf.board.record(tmp_path / "run", 1)
     assert (recording.samples, recording.gaps) == (20, [])
     assert_in_place(recording)
@@ -158,8 +158,8 @@ def test_a_slow_stream_comes_whole_by_radio(bench, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::neurorelay.NeurorelayWarning")
-def test_the_watchdog_ends_a_hang(bench, tmp_path):
-    nrf = bench("nrf52840", "hang@1s", **CLOCKED, bit_rate_hz=12_800)
+def test_the_watchdog_ends_a_hang(emulate, tmp_path):
+    nrf = emulate("nrf52840", "hang@1s", **CLOCKED, bit_rate_hz=12_800)
     recording = nrf.board.record(tmp_path / "run", 12)
     assert [gap.cause for gap in recording.gaps] == ["reset"]
     assert nrf.board._connection.session.hello.reset_cause == ResetCause.WATCHDOG

@@ -12,8 +12,8 @@ SLOW = {"rate_hz": 100, "frame_bits": 32}
 
 
 @pytest.mark.parametrize("board", BOARDS)
-def test_a_low_battery_closes_down_in_order(bench, tmp_path, board):
-    made = bench(board, "battery@0.5s,volts=3.0", **SLOW)
+def test_a_low_battery_closes_down_in_order(emulate, tmp_path, board):
+    made = emulate(board, "battery@0.5s,volts=3.0", **SLOW)
     assert made.board.status()["battery_volts"] == pytest.approx(4.0, abs=0.01)
     with pytest.warns(NeurorelayWarning, match=r"battery is low \(3\.3\d V\)"):
         recording = made.board.record(tmp_path / "run", 10)
@@ -36,9 +36,9 @@ def test_a_low_battery_closes_down_in_order(bench, tmp_path, board):
 
 
 @pytest.mark.slow
-def test_a_dip_or_a_cell_that_is_taken_out_ends_nothing(bench, tmp_path):
+def test_a_dip_or_a_cell_that_is_taken_out_ends_nothing(emulate, tmp_path):
     faults = ["battery@1s,volts=2.5,for=200ms,every=2s", "battery@65s,volts=0"]
-    made = bench("plain", *faults, **SLOW)
+    made = emulate("plain", *faults, **SLOW)
     recording = made.board.record(tmp_path / "run", 66.5)
     assert recording.info()["end_reason"] == "duration"
     assert [(round(event.sample / 100), event.low) for event in recording.events] == [
@@ -47,8 +47,8 @@ def test_a_dip_or_a_cell_that_is_taken_out_ends_nothing(bench, tmp_path):
     ]
 
 
-def test_a_rebound_is_not_a_recovery(bench, until):
-    made = bench("plain", "battery@0s,volts=3.5", "battery@1s,volts=3,for=1s", **SLOW)
+def test_a_rebound_is_not_a_recovery(emulate, until):
+    made = emulate("plain", "battery@0s,volts=3.5", "battery@1s,volts=3,for=1s", **SLOW)
     with pytest.warns(NeurorelayWarning, match="battery is low"):
         list(made.board.stream(10))
     until(lambda: made.board.status()["battery_volts"] > 3.42)
@@ -57,8 +57,8 @@ def test_a_rebound_is_not_a_recovery(bench, until):
     assert made.board.status()["battery_low"]
 
 
-def test_a_charged_battery_records_again(bench, tmp_path, until):
-    made = bench("plain", "battery@1s,volts=2,for=600ms", **SLOW)
+def test_a_charged_battery_records_again(emulate, tmp_path, until):
+    made = emulate("plain", "battery@1s,volts=2,for=600ms", **SLOW)
     with pytest.warns(NeurorelayWarning, match="battery is low"):
         made.board.record(tmp_path / "run", 10)
     until(lambda: made.board.status()["transmitter"])
@@ -66,10 +66,10 @@ def test_a_charged_battery_records_again(bench, tmp_path, until):
 
 
 def test_a_board_with_no_host_remembers_its_threshold_and_closes_its_file(
-    bench, tmp_path, until, cli
+    emulate, tmp_path, until, cli
 ):
     options = {"card": str(tmp_path / "card.img")}
-    made = bench("plain", "reset@0.5s", "battery@4s,volts=3.6", options=options, **SLOW)
+    made = emulate("plain", "reset@0.5s", "battery@4s,volts=3.6", options=options, **SLOW)
     made.board.set_low_battery(3.8)
     connection = made.board._connection
     set_autostart(connection, {}, None)
@@ -100,8 +100,8 @@ def test_the_host_switches_the_transmitter_and_the_chip_forgets(board, tmp_path)
     assert board.record(tmp_path / "run", 0.1).gaps == []
 
 
-def test_settings_that_cannot_work_are_refused(bench):
-    board = bench("plain").board
+def test_settings_that_cannot_work_are_refused(emulate):
+    board = emulate("plain").board
     with pytest.raises(SettingError, match=r"from 1\.8 to 5\.5 V"):
         board.set_low_battery(3400)
     with pytest.warns(NeurorelayWarning, match="measures no battery"):
@@ -111,4 +111,4 @@ def test_settings_that_cannot_work_are_refused(bench):
         with pytest.raises(SettingError, match="choose 26-28"):
             check_pins([kind], {"battery": gpio})
     with pytest.raises(SettingError, match="needs volts"):
-        bench("plain", "battery@1s,volts=low")
+        emulate("plain", "battery@1s,volts=low")

@@ -33,9 +33,9 @@ def checked(recording, start=0):
     return recording
 
 
-def mpremote(bench, *arguments):
-    bench.board.close()
-    command = [sys.executable, "-m", "mpremote", "connect", bench.address]
+def mpremote(made, *arguments):
+    made.board.close()
+    command = [sys.executable, "-m", "mpremote", "connect", made.address]
     return subprocess.run([*command, *arguments], capture_output=True, text=True, check=True).stdout
 
 
@@ -44,41 +44,41 @@ def mpremote(bench, *arguments):
     [("ddr", 34, 2.4), ("clocked", 640, 1.5), ("pwm", 33, 4)],
 )
 def test_bit_exact_over_many_turns_with_collections_forced(
-    bench, tmp_path, line_code, frame_bits, seconds
+    emulate, tmp_path, line_code, frame_bits, seconds
 ):
     start = 2**32 - 5000
     settings = {"line_code": line_code, "frame_bits": frame_bits, "_counter_start": start}
-    board = bench("rp2040", rig={"files": COLLECTING}, pattern="random", **settings).board
+    board = emulate("rp2040", rig={"files": COLLECTING}, pattern="random", **settings).board
     recording = checked(board.record(tmp_path / "run", seconds), start)
     assert (recording.gaps, recording.emulated) == ([], True)
     assert recording.samples * (-(-frame_bits // 32) + 1) * 4 > 4.5 * RING_BYTES
     assert board.status()["ring_bytes"] == RING_BYTES
 
 
-def test_erec64_on_a_pico_w(rp2040w, bench, marked, tmp_path):
+def test_erec64_on_a_pico_w(rp2040w, emulate, marked, tmp_path):
     options = {
         "ideal": True,
         "signal": str(marked.path),
         "signal_rate_hz": 1562.5,
         "signal_scale_uv": 1,
     }
-    board = bench("rp2040w", chip="erec64", options=options).board
+    board = emulate("rp2040w", chip="erec64", options=options).board
     assert np.array_equal(board.record(tmp_path / "run", 1).read(), marked.uv[:1562])
     assert (board.status()["board"], board.status()["ring_bytes"]) == ("pico_w", 96 * 1024)
 
 
 @pytest.mark.parametrize("rate_error", [-0.1, 0.1])
 @pytest.mark.parametrize("width", [0.9, 1.1])
-def test_pwm_with_ten_percent_of_error_in_rate_and_width(bench, tmp_path, rate_error, width):
+def test_pwm_with_ten_percent_of_error_in_rate_and_width(emulate, tmp_path, rate_error, width):
     rig = {"clock_error": rate_error, "pulse_width_scale": width}
-    board = bench("rp2040", "slip@50ms", rig=rig, line_code="pwm", pattern="random").board
+    board = emulate("rp2040", "slip@50ms", rig=rig, line_code="pwm", pattern="random").board
     [gap] = checked(board.record(tmp_path / "run", 0.12)).gaps
     assert (gap.cause, gap.stop - gap.start, gap.estimated) == ("slip", 2, False)
 
 
-def test_every_line_code_is_aligned_again_within_two_frames(bench, tmp_path):
+def test_every_line_code_is_aligned_again_within_two_frames(emulate, tmp_path):
     faults = ["slip@10.3ms,every=14.137ms", "slip@17.2ms,edges=1,every=14.137ms"]
-    board = bench("rp2040", *faults, pattern="random").board
+    board = emulate("rp2040", *faults, pattern="random").board
     for settings in (
         {"line_code": "ddr"},
         {"line_code": "clocked", "frame_bits": 333},
@@ -101,9 +101,9 @@ def test_every_line_code_is_aligned_again_within_two_frames(bench, tmp_path):
         assert max(gap.stop - gap.start for gap in recording.gaps) == 2
 
 
-def test_a_stalled_host_gives_a_counted_gap_then_recovery(bench, tmp_path):
+def test_a_stalled_host_gives_a_counted_gap_then_recovery(emulate, tmp_path):
     """The write blocks for a second, in which the ring turns nearly four times unwatched."""
-    board = bench("rp2040", "stall@100ms,for=1.2s", line_code="clocked", pattern="random").board
+    board = emulate("rp2040", "stall@100ms,for=1.2s", line_code="clocked", pattern="random").board
     recording = checked(board.record(tmp_path / "run", 1.6))
     assert {(gap.cause, gap.estimated) for gap in recording.gaps} == {("overrun", False)}
     assert 0.09 < recording.gaps[0].start / recording.rate_hz < 0.13
@@ -113,32 +113,32 @@ def test_a_stalled_host_gives_a_counted_gap_then_recovery(bench, tmp_path):
     assert 0 <= skipped - recording.lost_samples < 400  # backfill may still fetch a few blocks
 
 
-def test_a_silent_chip_is_found_even_where_sync_returns_in_step(bench, tmp_path):
-    board = bench("rp2040", "silent@50.1ms,for=6.4ms", "silent@100.1ms,for=400ms").board
+def test_a_silent_chip_is_found_even_where_sync_returns_in_step(emulate, tmp_path):
+    board = emulate("rp2040", "silent@50.1ms,for=6.4ms", "silent@100.1ms,for=400ms").board
     first, second = checked(board.record(tmp_path / "run", 0.6)).gaps
     assert (first.cause, first.start, first.stop) == ("silent", 78, 89)
     assert (second.cause, second.start, second.stop) == ("silent", 156, 782)
 
 
-def test_the_board_supplies_a_clock_and_its_pins_can_be_moved(bench, tmp_path):
+def test_the_board_supplies_a_clock_and_its_pins_can_be_moved(emulate, tmp_path):
     pins = {"data": 22, "clock": 9, "sync": 0, "clock_out": 28, "sck": 14, "mosi": 15, "miso": 12}
     rig = {"pins": pins, "files": {"pins.json": json.dumps({"version": 1, "pins": pins})}}
-    board = bench(
+    board = emulate(
         "rp2040", rig=rig, line_code="clocked", clock="board", bit_rate_hz=3_200_000
     ).board
     assert checked(board.record(tmp_path / "run", 0.05)).gaps == []
 
 
 @pytest.mark.parametrize(("fault", "cause"), [("hang", "watchdog"), ("reset", "power")])
-def test_a_board_that_hangs_or_loses_power_comes_back_and_says_why(bench, tmp_path, fault, cause):
-    board = bench("rp2040", f"{fault}@200ms", bit_rate_hz=100_000).board
+def test_a_board_that_hangs_or_loses_power_comes_back_and_says_why(emulate, tmp_path, fault, cause):
+    board = emulate("rp2040", f"{fault}@200ms", bit_rate_hz=100_000).board
     recording = checked(board.record(tmp_path / "run", 9))
     [gap] = recording.info()["gaps"]
     assert (gap["cause"], gap["reset_cause"], gap["estimated"]) == ("reset", cause, True)
     assert gap["stop"] < recording.samples
 
 
-def test_a_crash_restarts_the_board_which_tells_the_exception(bench, tmp_path):
+def test_a_crash_restarts_the_board_which_tells_the_exception(emulate, tmp_path):
     sabotage = (
         "import machine, os\n"
         "def sabotage(timer):\n"
@@ -150,15 +150,15 @@ def test_a_crash_restarts_the_board_which_tells_the_exception(bench, tmp_path):
         "if 'crash.txt' not in os.listdir():\n"
         "    machine.Timer(period=20, callback=wait)\n"
     )
-    board = bench("rp2040", rig={"files": {"boot.py": sabotage}}, bit_rate_hz=100_000).board
+    board = emulate("rp2040", rig={"files": {"boot.py": sabotage}}, bit_rate_hz=100_000).board
     [gap] = checked(board.record(tmp_path / "run", 6)).info()["gaps"]
     assert gap["reset_cause"] == board.status()["reset_cause"] == "crash"
     assert gap["reset_detail"].startswith("ZeroDivisionError")
     assert "boot.py" in gap["reset_detail"]
 
 
-def test_mpremote_breaks_in_on_a_capture_and_the_watchdog_lets_it_work(bench):
-    made = bench("rp2040", bit_rate_hz=100_000)
+def test_mpremote_breaks_in_on_a_capture_and_the_watchdog_lets_it_work(emulate):
+    made = emulate("rp2040", bit_rate_hz=100_000)
     stream = made.board.stream()
     next(stream)
     made.board._connection.close()  # leaves the board capturing
@@ -170,8 +170,8 @@ def test_mpremote_breaks_in_on_a_capture_and_the_watchdog_lets_it_work(bench):
     assert len(made.seen("boot")) <= 2
 
 
-def test_the_led_tells_rest_from_capture(bench, tmp_path):
-    made = bench("rp2040", bit_rate_hz=100_000)
+def test_the_led_tells_rest_from_capture(emulate, tmp_path):
+    made = emulate("rp2040", bit_rate_hz=100_000)
     made.board.record(tmp_path / "run", 2)
     [begin], [end] = made.seen("begin"), made.seen("end")
     rises = [
@@ -182,6 +182,6 @@ def test_the_led_tells_rest_from_capture(bench, tmp_path):
     assert 3 <= len(rises) <= 5
 
 
-def test_a_capture_that_a_pico_cannot_do_is_refused_with_the_reason(bench):
+def test_a_capture_that_a_pico_cannot_do_is_refused_with_the_reason(emulate):
     with pytest.raises(neurorelay.BoardError, match="takes PWM from 30 to 1500000 bits"):
-        bench("rp2040").board.configure(line_code="pwm", bit_rate_hz=2_000_000)
+        emulate("rp2040").board.configure(line_code="pwm", bit_rate_hz=2_000_000)

@@ -56,10 +56,10 @@ def notes(recording):
         ),
     ],
 )
-def test_a_fault_ends_stimulation_for_good(bench, tmp_path, board, fault):
+def test_a_fault_ends_stimulation_for_good(emulate, tmp_path, board, fault):
     faults, cause = FAULTS[fault]
     card = "card" in fault
-    made = bench(board, *faults, chip="bbci64", options=IDEAL | ({"card": ""} if card else {}))
+    made = emulate(board, *faults, chip="bbci64", options=IDEAL | ({"card": ""} if card else {}))
     made.board.arm(LIMITS)
     start, trains = made.board._connection.prepare_run, [ENDLESS]
 
@@ -89,8 +89,8 @@ def test_a_fault_ends_stimulation_for_good(bench, tmp_path, board, fault):
     "board",
     ["plain", pytest.param("ble", marks=LONG), pytest.param("rp2040", marks=[RP2040, LONG])],
 )
-def test_an_idle_host_keeps_it_armed_and_a_frozen_one_does_not(bench, until, board):
-    made = bench(board, chip="bbci64", options=IDEAL | {"speed": "4"})
+def test_an_idle_host_keeps_it_armed_and_a_frozen_one_does_not(emulate, until, board):
+    made = emulate(board, chip="bbci64", options=IDEAL | {"speed": "4"})
     made.board.arm(LIMITS)
     made.board.arm(TriggerLimits(width="1s", rate_hz=1, duty=1))
     made.board.stimulate(ENDLESS)
@@ -106,8 +106,8 @@ def test_an_idle_host_keeps_it_armed_and_a_frozen_one_does_not(bench, until, boa
 
 
 @SLOW
-def test_the_lease_is_renewed_while_recording_over_ble_until_an_outage(bench, tmp_path):
-    made = bench("ble", "outage@1500ms,for=900ms", bit_rate_hz=64_000)
+def test_the_lease_is_renewed_while_recording_over_ble_until_an_outage(emulate, tmp_path):
+    made = emulate("ble", "outage@1500ms,for=900ms", bit_rate_hz=64_000)
     made.board.arm(TriggerLimits(width="1ms", rate_hz=1, duty=1))
     recording = made.board.record(tmp_path / "run", 3)
     [_, fall], [outage] = made.seen("enable"), made.seen("outage")
@@ -117,8 +117,8 @@ def test_the_lease_is_renewed_while_recording_over_ble_until_an_outage(bench, tm
 
 @RP2040
 @SLOW
-def test_mpremote_breaking_in_ends_a_train(bench, until):
-    made = bench("rp2040", chip="bbci64", options=IDEAL)
+def test_mpremote_breaking_in_ends_a_train(emulate, until):
+    made = emulate("rp2040", chip="bbci64", options=IDEAL)
     made.board.arm(LIMITS)
     made.board.stimulate(ENDLESS)
     until(lambda: len(made.seen("stimulus")) > 3)
@@ -132,8 +132,8 @@ def test_mpremote_breaking_in_ends_a_train(bench, until):
     assert [edge["level"] for edge in made.seen("enable")] == [1, 0]
 
 
-def test_another_thread_stimulates_during_a_recording_that_keeps_it_all(bench, tmp_path, until):
-    made = bench("plain", chip="bbci64", options=IDEAL | {"speed": "4"})
+def test_another_thread_stimulates_during_a_recording_that_keeps_it_all(emulate, tmp_path, until):
+    made = emulate("plain", chip="bbci64", options=IDEAL | {"speed": "4"})
     board = made.board
 
     def experiment():
@@ -163,8 +163,8 @@ def test_another_thread_stimulates_during_a_recording_that_keeps_it_all(bench, t
     assert pulses == list(range(pulses[0], pulses[0] + 100, 20))
 
 
-def test_a_chip_with_no_stimulator_is_not_guarded_and_cannot_be_armed(bench):
-    board = bench("plain").board
+def test_a_chip_with_no_stimulator_is_not_guarded_and_cannot_be_armed(emulate):
+    board = emulate("plain").board
     for mode, send in [(0, "ff00"), (0, "c000000001"), (3, "40"), (0, "e8000000000000")]:
         step = {"send": bytes.fromhex(send), "expect": b"", "mask": b"", "wait_us": 0}
         reply = board._connection.session.act("spi", clock_hz=8_000_000, mode=mode, steps=[step])
@@ -174,8 +174,8 @@ def test_a_chip_with_no_stimulator_is_not_guarded_and_cannot_be_armed(bench):
 
 
 @SLOW
-def test_arming_too_late_beside_a_card_is_refused_and_costs_no_sample(bench, tmp_path):
-    board = bench("plain", options={"card": "", "speed": "1"}).board
+def test_arming_too_late_beside_a_card_is_refused_and_costs_no_sample(emulate, tmp_path):
+    board = emulate("plain", options={"card": "", "speed": "1"}).board
     limits = TriggerLimits(width="1ms", rate_hz=1, duty=1)
 
     def try_to_arm(progress):

@@ -305,8 +305,8 @@ def test_stimulators_share_the_rate_and_arming_again_clears_no_account(probe):
         ("arm_stimulation", LIMITS._fields()),
     ],
 )
-def test_a_script_that_starts_with_no_host_is_guarded_too(bench, tmp_path, name, fields):
-    made = bench("plain", "reset@100ms", chip="bbci64", options={"ideal": True, "card": ""})
+def test_a_script_that_starts_with_no_host_is_guarded_too(emulate, tmp_path, name, fields):
+    made = emulate("plain", "reset@100ms", chip="bbci64", options={"ideal": True, "card": ""})
     session = made.board._connection.session
     if name == "spi":
         fields = {"clock_hz": 1_000_000, "mode": 0, "steps": [fields]}

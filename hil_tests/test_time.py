@@ -66,9 +66,9 @@ def test_nwb_has_the_measured_rate_and_keeps_the_nominal_one(hour, tmp_path):
         assert np.abs(nwb.session_start_time.timestamp() + rows["time_s"] - utc_s).max() < 1e-5
 
 
-def test_times_hold_through_a_pause_a_lost_link_and_a_reset(bench, tmp_path):
+def test_times_hold_through_a_pause_a_lost_link_and_a_reset(emulate, tmp_path):
     faults = ["silent@2s,for=1s", "unplug@5s,for=2s", "reset@9s"]
-    made = bench("plain", *faults, rig={"clock_error": 150e-6, "round_trip_s": 1e-3}, **SLOW)
+    made = emulate("plain", *faults, rig={"clock_error": 150e-6, "round_trip_s": 1e-3}, **SLOW)
     recording = made.board.record(tmp_path / "run", 14)
     assert {"silent", "reset"} <= {gap.cause for gap in recording.gaps}
     utc, bounds_s = recording.times()
@@ -81,8 +81,8 @@ def test_times_hold_through_a_pause_a_lost_link_and_a_reset(bench, tmp_path):
     assert np.isfinite(bounds_s).all()
 
 
-def test_marks_are_at_their_samples_and_keep_their_text(bench, tmp_path, cli, until):
-    made = bench("plain", "unplug@1s,for=1s", options={"speed": "1"}, **SLOW)
+def test_marks_are_at_their_samples_and_keep_their_text(emulate, tmp_path, cli, until):
+    made = emulate("plain", "unplug@1s,for=1s", options={"speed": "1"}, **SLOW)
     board, clock, spans_s, troubles = made.board, made.board._connection.clock, [], []
 
     def mark(text):
@@ -132,8 +132,8 @@ def test_a_mark_that_cannot_be_kept_is_refused(board):
         board.mark("too early")
 
 
-def test_a_card_alone_has_utc_and_the_marks(bench, tmp_path, cli):
-    made = bench("plain", options={"speed": "10", "card": str(tmp_path / "card.img")}, **SLOW)
+def test_a_card_alone_has_utc_and_the_marks(emulate, tmp_path, cli):
+    made = emulate("plain", options={"speed": "10", "card": str(tmp_path / "card.img")}, **SLOW)
 
     def finish(now):
         if now.seconds > 12 and not made.board._stopping.is_set():
