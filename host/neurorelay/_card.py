@@ -19,6 +19,7 @@ from neurorelay_protocol.messages import Ability, CardState, DocumentPart, State
 from ._abilities import require
 from ._connection import Connection, Feature
 from ._errors import BoardError, BoardTimeoutError, NeurorelayWarning, SettingError
+from ._recorder import Suspended
 from ._session import Pong, Refusal, Session
 from ._version import __version__
 from .emulator.options import emulated_board
@@ -165,11 +166,11 @@ class CardLog(Feature):
         self._connection.features.insert(0, self)  # others may ask whether the card is logging
         self._connection.end_patience_s = _END_PATIENCE_S
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, kind: object, *_: object) -> None:
         self._connection.features.remove(self)
         self._connection.end_patience_s = 0.0
         self._connection.board_watches_chip = False
-        if self._started:
+        if self._started and kind is not Suspended:
             with contextlib.suppress(BoardError):
                 self._wait_for_closing()
         self._connection.card_seen = ("", 0)

@@ -18,11 +18,13 @@ from .._card import clear_autostart, open_session, stop_logging
 from .._connect import connect
 from .._errors import BoardError, BoardTimeoutError, LinkError, SettingError
 from .._session import Session
+from ..chips import chip_type
 from ..emulator.launcher import LaunchedEmulator
-from ..emulator.options import IMAGES, Options
+from ..emulator.options import IMAGES, NRF52840, Options
 from ..links import open_link
 from ._bench_file import CAPABILITIES, BenchFile, check_capability
 from ._evidence import Evidence
+from ._fit import settings_for_nrf52840
 
 FPGA_SAMPLES = "random"
 _OFF_S = 0.2  # for a supply's capacitors to drain
@@ -48,6 +50,11 @@ class Bench(ABC):
         self._file, self._chip, self._evidence = file, chip, evidence
         self._settings: Mapping[str, object] = file.settings
         self._boards: list[Board] = []
+        if file.emulated == NRF52840 and not file.settings:
+            fitted = settings_for_nrf52840(chip_type(chip)({}))
+            if fitted is None:
+                pytest.skip(f"an nRF52840 captures only clocked streams, and not {chip}'s")
+            self._settings = fitted
 
     @property
     @abstractmethod
