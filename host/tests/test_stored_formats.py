@@ -67,3 +67,19 @@ def test_a_recording_whose_index_has_pulses(fixtures):
     missed = [(e.sample, e.stop, e.pulses) for e in events if e.kind == "missed stimulation"]
     assert missed == [(1200, 1325, 5), (1599, 2148, None)]  # noise on the wire, and a loss of power
     assert verify(recording.path).ok
+
+
+def test_a_recording_that_keeps_its_chip_file(fixtures):
+    recording = neurorelay.open(fixtures / "recording-chip-v1")
+    assert (recording.chip, recording.channel_ids, recording.samples) == ("odd6", [0, 3, 4, 5], 50)
+    assert recording.read(0, 1).tolist() == [[8, -50, 42, -8]]
+    assert crc32(recording.read_counts().astype("<i2").tobytes()) == 1287648920
+    assert verify(recording.path).ok
+
+
+def test_a_recording_of_a_plugin_that_is_not_installed(fixtures):
+    recording = neurorelay.open(fixtures / "recording-plugin-v1")
+    assert (recording.chip, recording.rate_hz, recording.samples) == ("duo", 1000, 50)
+    assert recording.read(0, 1)[0] == pytest.approx([6.4, 25.15])
+    assert crc32(recording.read_counts().astype("<i2").tobytes()) == 2686844344
+    assert verify(recording.path).ok
