@@ -124,7 +124,7 @@ def test_a_board_without_a_key_keeps_its_radio_off(cli, addresses):
 @pytest.mark.slow
 def test_a_board_without_a_radio_cannot_be_paired(cli):
     assert "no radio" in cli.error("pair", "--board", cli.emulate("--chip", "pattern"))
-    assert list(keys.keys_folder().iterdir()) == []
+    assert list(keys.keys_folder().glob("*")) == []
 
 
 @pytest.mark.slow
