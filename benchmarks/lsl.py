@@ -70,7 +70,12 @@ def open_inlet(pylsl: Any, name: str) -> Any:
 
 def measure(pylsl: Any, folder: Path, link: str, duration_s: float) -> None:
     seen = folder / f"{link}.observations"
-    rig = Rig(clock_error=CHIP_ERROR, board_clock_error=BOARD_ERROR, observations=str(seen))
+    rig = Rig(
+        clock_error=CHIP_ERROR,
+        board_clock_error=BOARD_ERROR,
+        radio_jitter_s=30e-3,
+        observations=str(seen),
+    )
     faults = (f"pulse@{PULSE_S}s,every={PULSE_S}s",)
     options = Options("pattern", faults=faults, board=RADIO if link == "ble" else PLAIN, rig=rig)
     settings = {"rate_hz": 1000, "frame_bits": 32}

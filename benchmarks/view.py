@@ -9,6 +9,7 @@ display, or QT_QPA_PLATFORM=offscreen, frames are drawn in full but not shown.
 import argparse
 import os
 import tempfile
+import threading
 import time
 from collections.abc import Callable
 from datetime import UTC, datetime
@@ -55,6 +56,12 @@ class Writer:
             place = number, self.samples, _BLOCK_FRAMES, time_us
             self.log.append(encode_block(Block(1, 1, 0, Stream.DATA, 0, *place, payload)))
             self.samples += _BLOCK_FRAMES
+
+    def write_live(self, seconds: float) -> None:
+        began_s, written_s = time.monotonic(), self.samples / self.rate_hz
+        while (now_s := time.monotonic() - began_s) < seconds:
+            self.write_until(written_s + now_s)
+            time.sleep(0.01)
 
 
 def run_until(done: Callable[[], object]) -> None:
@@ -122,7 +129,10 @@ def measure(folder: Path, duration_s: float, watch_s: float) -> bool:
         scene = window.scene
         scene.show(0, 5 * writer.rate_hz)
         scene.follow()
-        rates = [frame_rate(window, watch_s, lambda now_s: writer.write_until(duration_s + now_s))]
+        recorder = threading.Thread(target=writer.write_live, args=[watch_s])
+        recorder.start()
+        rates = [frame_rate(window, watch_s, lambda _: None)]
+        recorder.join()
         print("dragging:  ", end="")
         rates.append(frame_rate(window, watch_s, lambda now_s: scene.go_to(5000 * (1 + now_s))))
         window.close()

@@ -1,4 +1,4 @@
-"""Where downloads are kept."""
+"""Where downloads are kept, and whatever else can be made again."""
 
 import os
 from pathlib import Path

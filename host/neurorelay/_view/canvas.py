@@ -39,12 +39,14 @@ class Canvas(pg.PlotWidget):
             axis.setPen(theme.RULE)
             axis.setTextPen(theme.DIM)
             axis.setStyle(tickFont=font, tickLength=3)
+        self.area = QRectF(0, 0, 1, 1)
+        """Where the data go, in the widget's pixels."""
+        self.getViewBox().geometryChanged.connect(self._measure)
+        self._measure()
 
-    @property
-    def area(self) -> QRectF:
-        """In the widget's pixels."""
-        box: QRectF = self.getViewBox().geometry()
-        return QRectF(box.toRect())
+    def _measure(self) -> None:
+        box = self.getViewBox().geometry().toRect()
+        self.area = QRectF(box.x(), box.y(), max(1, box.width()), max(1, box.height()))
 
     def drawForeground(self, painter: QPainter, _: QRectF) -> None:
         if self.area.width() >= 2 and self.area.height() >= 2:

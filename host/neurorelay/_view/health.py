@@ -40,7 +40,7 @@ def _battery(scene: Scene) -> Badge:
     """As it stood at the right edge of the view."""
     events = scene.events
     if not len(events.battery_volts):
-        return "no battery reading", DIM
+        return "no battery reading" if scene.has_events else "reading events", DIM
     at = max(0, int(np.searchsorted(events.battery_samples, scene.stop, "right")) - 1)
     at = len(events.battery_volts) - 1 if scene.following else at
     low = events.battery_low and at == len(events.battery_volts) - 1

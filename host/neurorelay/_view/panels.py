@@ -106,7 +106,7 @@ class EventList(QListWidget):
         self.setFocusPolicy(Qt.FocusPolicy.NoFocus)
         self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         self.setUniformItemSizes(True)
-        hint = QListWidgetItem("no gaps, marks or detections", self)
+        hint = QListWidgetItem("gaps, marks and detections go here", self)
         hint.setFlags(Qt.ItemFlag.NoItemFlags)
         hint.setForeground(colour(theme.DIM))
         self.itemClicked.connect(lambda item: self.chosen.emit(self._listed[self.row(item)][0]))

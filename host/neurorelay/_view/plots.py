@@ -42,6 +42,8 @@ class Traces(TimeCanvas):
     def __init__(self, scene: Scene) -> None:
         super().__init__(scene)
         self.showAxis("bottom")
+        self.getAxis("bottom").setTicks([[]])
+        self.getAxis("bottom").setHeight(20)
         self.drawn: Columns | None = None
         """What the latest frame showed."""
         self.pointer: QPointF | None = None
@@ -54,8 +56,6 @@ class Traces(TimeCanvas):
 
     def refresh(self) -> None:
         scene, area = self.state, self.area
-        ticks = scene.timebase.ticks(scene.start, scene.span, area.width() / _TICK_PIXELS)
-        self.getAxis("bottom").setTicks([ticks])
         if self._labelled != (subject := (scene.shown, scene.column, area.height())):
             self._labelled = subject
             self.getAxis("left").setTicks([self._channel_ticks()])
@@ -73,6 +73,7 @@ class Traces(TimeCanvas):
         return ticks
 
     def paint_over(self, painter: QPainter, area: QRectF) -> None:
+        self._paint_times(painter, area)
         painter.setClipRect(area)
         self.drawn = self.state.columns(self.pixels)
         self._paint_traces(painter, area, self.drawn)
@@ -84,6 +85,16 @@ class Traces(TimeCanvas):
         self._paint_scale(painter, area)
         if self.pointer:
             self.paint_line(painter, self.pointer.x(), colour(theme.TEXT, 70))
+
+    def _paint_times(self, painter: QPainter, area: QRectF) -> None:
+        """They move in every frame, and pyqtgraph's axis would lay itself out anew each time."""
+        scene, y = self.state, area.bottom()
+        ticks = scene.timebase.ticks(scene.start, scene.span, area.width() / _TICK_PIXELS)
+        painter.setPen(colour(theme.DIM))
+        for place, text in ticks:
+            x = area.left() + place * area.width()
+            painter.drawLine(QLineF(x, y, x, y + 3))
+            painter.drawText(QRectF(x - 60, y + 4, 120, 16), Qt.AlignmentFlag.AlignHCenter, text)
 
     def _paint_traces(self, painter: QPainter, area: QRectF, drawn: Columns) -> None:
         scene, ratio = self.state, self.devicePixelRatioF()

@@ -49,6 +49,8 @@ class Scene:
         self.centres_uv: Values = np.zeros(len(about.channel_ids), np.float32)
         self.events = Events({}, [], _NONE, np.empty(0, np.float32), False)
         self.health = Health(None, 0.0)
+        self.has_events = False
+        """Whether they have been read yet."""
         self.overview: Overview | None = None
         self.spectra: Spectra | None = None
         self.spikes: SpikesFound | None = None
@@ -87,7 +89,7 @@ class Scene:
             case Clock():
                 self.timebase.take(message)
             case Events():
-                self.events = message
+                self.events, self.has_events = message, True
             case Health():
                 self.health = message
             case Overview():
