@@ -147,8 +147,11 @@ def test_exact_and_evenly_spaced_on_the_rp2040(emulate, tmp_path, length_s):
 @pytest.mark.rp2040
 def test_faults_and_an_odd_rate_on_the_rp2040(emulate, tmp_path):
     faults = "slip@10.02ms", "silent@20ms,for=5ms", "chip-power@40ms,for=100ms"
+    faults += ("pulse@5.3ms,for=0.06ms",)  # it rises 33 µs before frame 8, and falls 27 µs into it
     options = playing(tmp_path, 1500)
     own = emulate("rp2040", *faults, chip="rhd2216", options=options, rate_hz=1500, channels="3")
+    events = own.board.record(tmp_path / "run", 0.008).events
+    assert [event.sample for event in events] == [7, 8]
     with contextlib.closing(own.board.stream(30)) as chunks:
         gaps = [next(chunk for chunk in chunks if chunk.lost_before) for _ in range(3)]
     assert (gaps[0].start, gaps[0].lost_before) == (17, 2)
