@@ -16,7 +16,9 @@ import signal
 import subprocess
 import sys
 import tempfile
+import threading
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 from unittest.mock import patch
@@ -29,29 +31,40 @@ import neurorelay
 from neurorelay import cli
 from neurorelay._acquisition import Acquisition
 from neurorelay._session import Pong
-from neurorelay.emulator.launcher import LaunchedEmulator
+from neurorelay.emulator import bytecode
 from neurorelay.emulator.options import Options, Rig
+from neurorelay.emulator.service import Emulator
 from neurorelay.recording import verify
 
 RATE_HZ, UV_PER_COUNT = 500, 4.0
 MEMORY_TARGET = 0.05
 _BLOCK_S = 3.0  # or what fits a radio's block. The usual 50 ms would take hours to emulate.
 _PING_S, _CARD_ASKED_US = 15.0, 60_000_000
-_HEAP_READINGS = 300  # enough for several collections
 _SOURCE_SAMPLES = 1_000_003  # a prime, so that no block or frame falls on the same ones twice
 _DOWN_S = 5.0
 # Beside the time with no power: the blocks that were in its RAM, and setting the chip up again.
 _BEFORE_RESET_S, _AFTER_RESET_S = 2 * _BLOCK_S + 1, 2.0
 # In twenty-fourths of the duration: hours, for a whole day.
-_RESETS = (0.1, 0.35, 0.6, 23.7, 23.9)
-_KILLS = (0.2, 0.5, 23.8)
-_EARLY, _LATE = (0.7, 1.0), (23.35, 23.65)
+_RESETS = (0.07, 0.21, 0.35, 23.7, 23.9)
+_KILLS = (0.14, 0.28, 23.8)
+_FIRST_OUTAGE = 0.42
+_EARLY, _LATE = (0.85, 1.0), (23.5, 23.65)
 _CONFIG = """\
 chip = "cs16"
 card = true
 settings = {{ channels = "0-{last}", rate_hz = {rate_hz}, ratio = 1 }}
 subject = {{ subject_id = "soak", species = "Rattus norvegicus", age = "12 weeks" }}
 alarms = {{ channels_over = "1m" }}
+"""
+# Added to the firmware's main.py, since a status otherwise counts garbage as used.
+_HEAP_PROBE = """\
+    class Collected:
+        def mem_free():
+            gc.collect()
+            return gc.mem_free()
+
+    sys.modules["relay.commands"].gc = Collected
+    relay.serve()
 """
 
 
@@ -68,18 +81,12 @@ class Plan(NamedTuple):
 
 
 def plan(duration_s: int, seed: int) -> Plan:
-    """In a short run, a fault that would come too soon after another is left out."""
     rng, unit_s = random.Random(seed), duration_s / 24
-    resets_s: list[float] = []
-    kills_s: list[float] = []
-    last_s = 0.0
-    for at in sorted(_RESETS + _KILLS):
-        if last_s + 20 <= at * unit_s <= duration_s - 20:
-            last_s = at * unit_s
-            (resets_s if at in _RESETS else kills_s).append(last_s)
+    resets_s, kills_s = ([at * unit_s for at in times] for times in (_RESETS, _KILLS))
     # Most fit in the board's RAM. One in five outlasts it, and is fetched from the card.
-    starts_s = np.arange(1.05 * unit_s, 23 * unit_s, max(unit_s / 3, 900)).tolist()
-    outages = [
+    starts_s = np.arange(1.05 * unit_s, 22 * unit_s, max(unit_s / 3, 900)).tolist()
+    # The first is such a one, so that the firmware has loaded that code before it is measured.
+    outages = [(_FIRST_OUTAGE * unit_s, 120.0)] + [
         (at_s, rng.uniform(2, 60) if n % 5 else rng.uniform(200, 400))
         for n, at_s in enumerate(starts_s)
     ]
@@ -97,25 +104,55 @@ def source_counts(channels: int, seed: int) -> NDArray[np.int16]:
     return np.rint(brown + theta).clip(-480, 480).astype(np.int16)
 
 
+@contextlib.contextmanager
+def terse_bumble() -> Iterator[None]:
+    """Bumble writes every packet out in words for a debug log, even where that is off."""
+    with contextlib.ExitStack() as stack:
+        for kind in ("hci.HCI_AclDataPacket", "hci.HCI_Event", "att.ATT_PDU"):
+            stack.enter_context(patch(f"bumble.{kind}.__str__", lambda _: ""))
+        yield
+
+
+@contextlib.contextmanager
+def emulated(options: Options) -> Iterator[str]:
+    """An emulator on a thread of this process, which otherwise only waits. Yields its address."""
+    install, closing = bytecode.install, threading.Event()
+
+    def with_probe(folder: Path) -> Path:
+        main = install(folder)
+        before, _, _ = main.read_text().rpartition("    relay.serve()")
+        main.write_text(before + _HEAP_PROBE)
+        return main
+
+    with terse_bumble(), patch.object(bytecode, "install", with_probe):
+        emulator = Emulator(options)
+        thread = threading.Thread(target=emulator.run, args=(closing.is_set,))
+        thread.start()
+        try:
+            yield emulator.address
+        finally:
+            closing.set()
+            thread.join()
+
+
 def recorder(memory_log: str, kill_at_s: float, arguments: list[str]) -> None:
     """The `record` command, which notes its memory and the board's, and dies as by `kill -9`."""
     take_status, process = Acquisition._take_status, psutil.Process()
-    asked = dict.fromkeys((_EARLY, _LATE), 0)
 
     def noting(acquisition: Acquisition, pong: Pong) -> object:
-        connection, status = acquisition._connection, pong.status
-        if acquisition.frames / connection.chip.capture.frame_rate_hz >= kill_at_s:
+        now_s = acquisition.frames / acquisition._connection.chip.capture.frame_rate_hz
+        if now_s >= kill_at_s:
             os.kill(os.getpid(), signal.SIGKILL)
         hour = 24 * acquisition.frames / (acquisition.frame_limit or 1)
-        for span in (each for each in asked if each[0] <= hour <= each[1]):
-            found = process.memory_info().rss, status.free_bytes
-            print(int(span == _LATE), *found, os.getpid(), status.boot, file=log)
-            for _ in range((asked[span] < _HEAP_READINGS) * (1 if asked[span] else 16)):
-                asked[span] += bool(connection.session.ask("get_status"))
+        for is_late, (first, last) in enumerate((_EARLY, _LATE)):
+            if first <= hour <= last:
+                found = process.memory_info().rss, pong.status.free_bytes
+                print(is_late, *found, os.getpid(), pong.status.boot, file=log)
         return take_status(acquisition, pong)
 
     with (
         open(memory_log, "a", buffering=1) as log,
+        terse_bumble(),
         patch.object(Acquisition, "_take_status", noting),
         patch("neurorelay._connection._BLOCK_S", _BLOCK_S),
         patch("neurorelay._acquisition._PING_S", _PING_S),
@@ -134,8 +171,8 @@ def record(out: Path, work: Path, day: Plan, counts: NDArray[np.int16], seed: in
         "cs16", str(work / "source.npy"), RATE_HZ, UV_PER_COUNT, ideal=True, speed="max",
         faults=day.faults, seed=seed, radio=True, card="", rig=Rig(doze_s=_BLOCK_S),
     )  # fmt: skip
-    with contextlib.closing(LaunchedEmulator(options)) as emulator:
-        arguments = ["record", str(out), "--config", str(config), "--board", emulator.address]
+    with emulated(options) as address:
+        arguments = ["record", str(out), "--config", str(config), "--board", address]
         arguments += ["--duration", f"{day.duration_s}s"]
         for kill_at_s in [*day.kills_s, np.inf]:
             order = json.dumps([str(work / "memory.txt"), kill_at_s, arguments])
@@ -172,7 +209,7 @@ def stray_gaps(recording: neurorelay.Recording, resets_s: list[float]) -> list[n
 
 
 def memory(log: Path) -> dict[str, tuple[float, float]]:
-    """Early and late. The heap is at its freest just after a collection, with no garbage."""
+    """Early and late."""
     rows = np.loadtxt(log)
     early, late = rows[rows[:, 0] == 0], rows[rows[:, 0] == 1]
     lives = np.unique(rows[:, 3:], axis=0)
@@ -207,7 +244,7 @@ def soak(out: Path, work: Path, hours: float, channels: int, seed: int) -> bool:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--hours", type=float, default=24, help="0.5 or more")
+    parser.add_argument("--hours", type=float, default=24, help="2 or more")
     parser.add_argument("--channels", type=int, choices=range(1, 5), default=1)
     parser.add_argument("--keep", type=Path, metavar="FOLDER", help="a new one for the recording")
     parser.add_argument("--seed", type=int, default=0)
@@ -215,8 +252,10 @@ def main() -> None:
     arguments = parser.parse_args()
     if arguments.recorder:
         return recorder(*arguments.recorder)
-    if arguments.hours < 0.5 or (arguments.keep and arguments.keep.exists()):
-        parser.error("give --hours 0.5 or more, and a --keep that does not exist yet")
+    if arguments.hours < 2 or (arguments.keep and arguments.keep.exists()):
+        parser.error("give --hours 2 or more, and a --keep that does not exist yet")
+    if hasattr(os, "sched_setaffinity"):  # the processes take turns, which one core does cheapest
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     started_s = time.monotonic()
     with tempfile.TemporaryDirectory() as work:
         out = arguments.keep or Path(work) / "soak"

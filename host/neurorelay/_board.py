@@ -52,8 +52,8 @@ def _stored_config(path: PathLike | None) -> dict[str, Any]:
     from .recording.config import load_config
 
     config = load_config(path)
-    if config.boards:
-        raise SettingError(f"{path} names boards; run it with `neurorelay record OUT --config`")
+    if config.boards or config.schedule:
+        raise SettingError(f"{path} has boards or a schedule; run it with `neurorelay record`")
     return config.stored()
 
 

@@ -52,6 +52,8 @@ class Experiment:
         self._schedule = config.schedule or Schedule()
         self._limits = config.alarms or Alarms()
         self._connect_options = connect_options or {}
+        if len(self._plans) > 1 and self._connect_options.get("card_image"):
+            raise SettingError("boards cannot share a card; leave --card-image out")
         self._lsl = lsl
         self._bytes_per_s = sum(forecast.disk_bytes_per_s(plan.chip) for plan in self._plans)
         self._stations: list[Station] = []

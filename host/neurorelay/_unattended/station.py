@@ -20,6 +20,7 @@ from .._resume import has_recording
 from .._units import seconds
 from ..recording import Event, Recording
 from ..recording._tables import Alarms
+from ..recording.logfile import EXPERIMENT_FOLDER, SUFFIX
 from . import forecast
 from .alarms import Standing
 from .journal import Journal
@@ -31,6 +32,8 @@ _FIRST_RETRY_S, _LONGEST_RETRY_S = 0.5, 10.0
 _NAP_S = 1.0  # UTC is read afresh this often, since it may step, or the computer sleep
 _LEAST_RECORDING_S = 0.5
 _SPARE_S = 30.0
+_PUNCTUAL_S = 10.0
+_FALSE_START_BYTES = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -62,20 +65,17 @@ class Station(threading.Thread):
         self._has_forecast = False
 
     def run(self) -> None:
-        shared = self._shared
-        self._close_earlier()
-        self._look_ahead()
-        for period in shared.timetable.periods(shared.started_s):
-            is_punctual = period.start_s == shared.started_s or time.time() < period.start_s
-            if time.time() < period.start_s - _NAP_S:
-                self._say(f"waiting until {shared.timetable.written(period.start_s)}")
-            while (wait_s := period.start_s - time.time()) > 0 and not shared.stopping.is_set():
-                shared.stopping.wait(min(wait_s, _NAP_S))
-            if shared.stopping.is_set():
-                return
-            if is_punctual or time.time() < period.stop_s:
-                is_punctual &= time.time() < period.start_s + 10 * _NAP_S
+        try:
+            self._close_earlier()
+            self._look_ahead()
+            for period in self._shared.timetable.periods(self._shared.started_s):
+                is_punctual = self._wait_for(period)
+                if self._shared.stopping.is_set():
+                    return
                 self._keep_period(period, is_punctual)
+        except Exception as error:  # a thread that died unheard would pass for a finished one
+            self._trouble = repr(error)
+            self._give_up(self._folder)
 
     def stop(self, leaves_card_logging: bool) -> None:
         """For any thread, once `stopping` is set."""
@@ -113,6 +113,16 @@ class Station(threading.Thread):
     def _raise_stall(self, text: str) -> None:
         self._shared.standing.raise_(self.plan.name, "stall", text)
 
+    def _wait_for(self, period: Period) -> bool:
+        """Returns whether it begins on time, and so gets its whole length."""
+        shared = self._shared
+        is_ahead = period.start_s == shared.started_s or time.time() < period.start_s
+        if time.time() < period.start_s - _NAP_S:
+            self._say(f"waiting until {shared.timetable.written(period.start_s)}")
+        while (wait_s := period.start_s - time.time()) > 0 and not shared.stopping.is_set():
+            shared.stopping.wait(min(wait_s, _NAP_S))
+        return is_ahead and time.time() < period.start_s + _PUNCTUAL_S
+
     def _close_earlier(self) -> None:
         """A period that ended while no recorder ran gets one try: its card may hold the rest."""
         shared = self._shared
@@ -140,6 +150,11 @@ class Station(threading.Thread):
     def _keep_period(self, period: Period, is_punctual: bool) -> None:
         folder, stopping = self._folder / period.name, self._shared.stopping
         if _has_ended(folder):
+            return
+        if not is_punctual and time.time() >= period.stop_s:
+            self._say(
+                f"the period from {self._shared.timetable.written(period.start_s)} was missed"
+            )
             return
         self._due_since_s, retry_s = time.monotonic(), _FIRST_RETRY_S
         try:
@@ -173,8 +188,8 @@ class Station(threading.Thread):
             self._say("left logging to its card; the same command goes on with the recording")
             return True
         except Exception as error:
-            if isinstance(error, SettingError) and period:
-                raise
+            if isinstance(error, SettingError) and period and folder and not has_recording(folder):
+                raise  # with a recording, the cause may be another board at its port for a while
             is_ours = isinstance(error, NeurorelayError)
             self._trouble = str(error) if is_ours else f"{error!r}; please report this"
             self._shared.journal.note(self.plan.name, self._trouble)
@@ -195,9 +210,11 @@ class Station(threading.Thread):
         if config.low_battery_volts is not None and board.status()["state"] != "capturing":
             board.set_low_battery(config.low_battery_volts or None)
         shape = board._preview(config.preview or None, may_be_partial=config.card)
-        self._watch = board._watch = Watch(board._connection, config, shape, shared.standing)
+        watch = Watch(board._connection, config, shape, shared.standing)
+        watch.data_s = self._watch.data_s if self._watch else watch.data_s
+        self._watch = board._watch = watch
         if not self._has_forecast:
-            self._forecast(board, self._watch)
+            self._forecast(board, watch)
         if board.status()["battery_low"]:
             raise BoardError("the board's battery is too low to record; charge it")
 
@@ -206,11 +223,14 @@ class Station(threading.Thread):
         self._board = board
         if shared.stopping.is_set():
             return True
+        if period:
+            self._clear_false_start(folder)
         duration_s, goes_on = None, has_recording(folder)
         if period and period.stop_s < math.inf and not goes_on:
             left_s = max(_LEAST_RECORDING_S, period.stop_s - time.time())
             duration_s = round(period.stop_s - period.start_s, 6) if is_punctual else left_s
-        self._say(f"{'going on with' if goes_on else 'recording into'} {folder}")
+        serial = board._connection.session.hello.serial
+        self._say(f"{'going on with' if goes_on else 'recording into'} {folder}, from {serial}")
         recording = board.record(
             folder,
             duration_s,
@@ -223,6 +243,18 @@ class Station(threading.Thread):
         )
         self.look_for_stall()
         return self._sum_up(recording)
+
+    def _clear_false_start(self, folder: Path) -> None:
+        """A power cut in a recording's first second leaves too little to go on from."""
+        files = list(folder.glob(f"*{SUFFIX}"))
+        if len(files) != 1 or files[0].stat().st_size > _FALSE_START_BYTES:
+            return
+        with contextlib.suppress(RecordingError):
+            if Recording(folder).samples:
+                return
+        aside = self._shared.out / EXPERIMENT_FOLDER / f"false-start-{time.time_ns()}"
+        files[0].rename(aside)
+        self._say(f"{files[0]} has no sample that can be read, and is now {aside}")
 
     def _sum_up(self, recording: Recording) -> bool:
         reason = recording._log.ending.reason if recording._log.ending else "error"

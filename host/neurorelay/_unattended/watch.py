@@ -57,6 +57,8 @@ class Watch(Feature):
     def running(self, acquisition: Acquisition, writer: LogWriter) -> Iterator[None]:
         connection, shape, chip = self._connection, self._shape, self._connection.chip
         self.acquisition, self._writer = acquisition, writer
+        self._earlier_frames = acquisition.frames  # whose gaps may be asked for again: no news
+        self._judge_loss(acquisition)
         self._events = self._standing.events(self._board)
         columns = list(shape.columns if shape else range(len(chip.channels)))
         unwatched = self.config.unwatched_channels
@@ -69,17 +71,16 @@ class Watch(Feature):
             connection.features.remove(self)
             with contextlib.suppress(RecordingError):  # the recorder reports a disk's failure
                 self._write_events(acquisition)
-            if self.suspending and self.config.card:
-                connection.session.close()  # or the card would be waited for
 
     def keep(self) -> None:
         """Call this when all that has arrived is written."""
         acquisition = self.acquisition
         assert acquisition
         if self.suspending:
-            acquisition.leave_running()
+            if acquisition.runs.placed:  # else no folder would know of the board's run
+                acquisition.leave_running()
             raise Suspended
-        if not self._losses or acquisition.frames >= self._losses[-1][0] + self._rate_hz:
+        if acquisition.frames >= self._losses[-1][0] + self._rate_hz:
             self._judge_loss(acquisition)
             self._judge_card()
         self._write_events(acquisition)
@@ -113,8 +114,14 @@ class Watch(Feature):
     def _judge_loss(self, acquisition: Acquisition) -> None:
         """What is still being fetched from the board is not lost yet."""
         losses, frames, span = self._losses, acquisition.frames, _LOSS_SPAN_S * self._rate_hz
-        tallies = (run.tally for run in acquisition.runs.by_identity.values())
-        wanted = sum(stop - start for tally in tallies for start, stop in tally.wanted_frames)
+        runs = acquisition.runs.by_identity.values()
+        given_up = [run.first_sample + stop for run in runs for _, stop in run.tally._given_up]
+        self._earlier_frames = max([self._earlier_frames, *given_up])
+        wanted = sum(
+            max(0, stop - max(start, self._earlier_frames - run.first_sample))
+            for run in runs
+            for start, stop in run.tally.wanted_frames
+        )
         lost = max(0, frames - acquisition.received_frames - wanted)
         while len(losses) > 1 and losses[1][0] <= frames - span:
             losses.popleft()

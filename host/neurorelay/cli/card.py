@@ -43,6 +43,7 @@ def autostart(
         file = load_config(config)
         board, chip, duration = board or file.board, chip or file.chip, duration or file.duration
         chosen = file.settings | chosen
+        model = model or (config.parent / file.model if file.model else None)
     duration_s = None if duration is None else seconds(duration)
     with connect(
         board, chip=opt.require_chip(chip, model), settings=chosen, model=model, take_over=take_over

@@ -47,6 +47,8 @@ class CaptureUnit:
         starts = np.arange(max(kept + 1, size), len(bits) + 1)
         for back in range(1, size + 1):
             starts = starts[bits[starts - back] == self._setup.preamble >> (back - 1) & 1]
+            if not len(starts):
+                break
         return starts
 
     def _follow(self, starts: NDArray[np.intp]) -> list[int]:

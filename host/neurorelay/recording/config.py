@@ -311,7 +311,7 @@ class Config(Setup):
 
     @property
     def is_unattended(self) -> bool:
-        return bool(self.schedule or self.alarms or self.boards)
+        return bool(self.schedule or self.alarms or self.battery or self.boards)
 
     def of_board(self, name: str) -> "Config":
         """Its sections replace the shared ones, but settings add up. `boards` keeps its name."""
