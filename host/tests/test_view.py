@@ -442,6 +442,7 @@ def test_the_workers_are_processes_and_the_window_reads_nothing(qt, finished, mo
         window.close()
 
 
+@pytest.mark.slow
 def test_what_cannot_be_viewed_is_one_line(qt, run_here, tmp_path, monkeypatch):
     assert "does not exist" in run_here("view", tmp_path / "nothing", fails=True)
     assert "is no span" in run_here("view", tmp_path, "--span", "wide", fails=True)
