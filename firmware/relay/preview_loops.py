@@ -39,29 +39,21 @@ def unpack(block: object, first_bit: int, samples: object, job_buffer: object): 
     job = ptr32(job_buffer)
     step = job[_FRAME_BYTES]
     stride = job[_STRIDE] & 127
-    lsb_first = job[_STRIDE] >> 7
     sign_bit = job[_SIGN_BIT]
     span = (job[_BITS] - 1) * stride + 1
     at = first_bit >> 3
     first_bit &= 7
     index = job[_REACH] << 1
     stop = index + job[FRAMES]
-    if lsb_first:
-        while index < stop:
-            value = 0
-            bit = first_bit + span - 1
-            while bit >= first_bit:
-                value = value << 1 | raw[at + (bit >> 3)] >> (7 - (bit & 7)) & 1
-                bit -= stride
-            out[index] = value ^ sign_bit
-            at += step
-            index += 1
-        return
-    if stride > 2 or span > 25:
+    if stride > 2 or span > 25 or job[_STRIDE] > 127:
+        if job[_STRIDE] > 127:  # the least significant bit comes first
+            first_bit += span - 1
+            stride = 0 - stride
+        end = first_bit + job[_BITS] * stride
         while index < stop:
             value = 0
             bit = first_bit
-            while bit < first_bit + span:
+            while bit != end:
                 value = value << 1 | raw[at + (bit >> 3)] >> (7 - (bit & 7)) & 1
                 bit += stride
             out[index] = value ^ sign_bit

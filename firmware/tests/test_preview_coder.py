@@ -40,11 +40,13 @@ class Laid:
     """A chip that is nothing but a layout, with frames made from it bit by bit."""
 
     def __init__(self, channels, bits, stride, signed):
-        starts = [3 + c // stride * stride * bits + c % stride for c in range(channels)]
-        self.layout = Layout(tuple(starts), stride, bits, signed)
+        step = abs(stride)
+        starts = [3 + c // step * step * bits + c % step for c in range(channels)]
+        highest = [start + (stride < 0) * step * (bits - 1) for start in starts]
+        self.layout = Layout(tuple(highest), stride, bits, signed)
         self.channels = list(range(channels))
         self.uv_per_count = [1.0] * channels
-        self.frame_bits = -(-(max(starts) + stride * bits) // 32) * 32
+        self.frame_bits = -(-(max(starts) + step * bits) // 32) * 32
 
     def frames(self, counts):
         starts, stride, bits, signed = self.layout
@@ -107,7 +109,16 @@ def signals(bits, frames):
 
 @pytest.mark.parametrize(
     ("bits", "stride", "signed"),
-    [(10, 2, False), (16, 1, True), (13, 2, True), (16, 2, False), (7, 3, True), (1, 1, False)],
+    [
+        (10, 2, False),
+        (16, 1, True),
+        (13, 2, True),
+        (16, 2, False),
+        (7, 3, True),
+        (1, 1, False),
+        (12, -1, True),
+        (11, -2, False),
+    ],  # the least significant bit first
 )
 def test_coding_loses_nothing_and_is_never_longer_than_the_samples(coded, bits, stride, signed):
     lengths = [78, 1, 2, 3, 78, 77, 78]

@@ -41,7 +41,7 @@ def choose(
     """The preview to ask for; None where the stream goes whole. `budget` is in bytes a second."""
     if wanted is None and (budget is None or fits(chip, budget, max_payload_bytes)):
         return None
-    if not chip.layout or chip.samples_per_frame > 1:
+    if not chip.layout or chip.samples_per_frame > 1 or abs(chip.layout.stride) >= _LSB_FIRST:
         if wanted is None and budget is not None:
             raise refusal(chip, budget, max_payload_bytes)
         raise SettingError(

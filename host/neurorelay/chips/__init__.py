@@ -35,7 +35,7 @@ def chip_type(chip: str | os.PathLike[str]) -> type[Chip]:
         return named_chip(str(chip))
     from ._own import files
 
-    return files.load(chip) if is_chip_file(chip) else files.described(chip)
+    return files.load(chip) if is_chip_file(chip) else files.described(str(chip))
 
 
 @cache

@@ -31,13 +31,13 @@ _FRAME_METHODS = (
 def overridden_chip(file: OverrideFile, base: type[Chip]) -> type[Chip]:
     if any(getattr(base, name) is not getattr(Chip, name) for name in _PORT_METHODS):
         raise fault("base", f"names {base.name}, whose SPI words are its own; use it as it is")
+    if _stimulates(base):
+        _spare_stimulators(file, base)
     own = {"mode": base.spi_mode, "clock_hz": base.spi_clock_hz}
     own = {key: value for key, value in own.items() if key not in file.spi.model_fields_set}
     port = Port(file.spi.model_copy(update=own))
     if port.data_bits != _REGISTER_BITS:
         raise fault("spi.write", f"must have {base.name}'s {_REGISTER_BITS} data bits")
-    if _stimulates(base):
-        _spare_stimulators(file, base)
     members: dict[str, Any] = {"registers": _moved(file, base, port), "_base": base, "_port": port}
     members |= {"spi_mode": port.mode, "spi_clock_hz": port.clock_hz}
     if file.frame.bit_order == "lsb-first":
