@@ -47,6 +47,11 @@ def test_impedance_and_what_is_refused_around_polling(emulate, tmp_path):
     assert found.ohm == pytest.approx([1e6, np.inf], rel=0.03)
     assert found.phase_deg[0] == pytest.approx(-85, abs=2)
 
+    with monkeypatch.context() as patch:
+        patch.setattr(board._connection.session, "budget_bytes_per_s", 20_000)
+        with pytest.raises(SettingError, match="use USB"):
+            board.impedance()
+
     with contextlib.closing(board.stream()) as chunks:
         next(chunks)
         with pytest.raises(BoardError, match="busy polling"):

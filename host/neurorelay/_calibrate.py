@@ -44,6 +44,8 @@ def calibrate(
 def impedance(board: "Board", negative: bool) -> Impedances:
     board._require_idle()
     connection, chip = board._connection, board._connection.chip
+    if connection.session.budget_bytes_per_s:
+        raise SettingError("a test of the electrodes sends too much for this link; use USB")
     raw, connection.raw_registers = connection.raw_registers, {}
     try:
         return chip.impedance(functools.partial(_sample, board), negative)
