@@ -76,6 +76,7 @@ SIGROK_VCD = (
 FORMATS = {
     "logic 2": LOGIC_2,
     "logic 2, dates": (LOGIC_2[0], "2026-01-05T10:00:0{s:.9f}+00:00,{},{},{}\n"),
+    "logic 2, units": (LOGIC_2[0] + "s,-,-,-\n", LOGIC_2[1]),
     "logic 1": ("Time[s], Channel 0, Channel 1, Channel 2\n", "{s:.15f}, {}, {}, {}\n"),
     "sigrok": (SIGROK + "logic,logic,logic\n", "{},{},{}\n"),
     "sigrok, no labels": (SIGROK, "{},{},{}\n"),
@@ -182,6 +183,9 @@ def test_an_undersampled_capture_is_refused_though_it_does_not_say_its_rate(
         (("", ""), {"names": NAMES | {"data": "D9"}}, "no channel 'D9'"),
         (("", ""), {"names": NAMES | {"data": "Channel 2", "sync": "Channel 0"}}, "sync pulse"),
         (("Channel 1,", "Time [s],"), {}, "a time column a channel"),
+        (("-0.001000000,", "n/a,"), {}, "line 2 of .* whose time is no plain number"),
+        (("-0.001000000,", "NaN,"), {}, "line 2 of .* whose time is no plain number"),
+        ((",Channel 2", ""), {"names": {}}, "too few channels"),
         (("[s]", "[ms]"), {}, "carries 1000 Mb/s"),
         (("\n0.0005", "\n0.0001"), {}, "does not run forward"),
         ((",1,1,1\n", ",3.3,1,1\n"), {}, r"line \d+ of .*3\.3"),

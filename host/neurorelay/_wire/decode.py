@@ -91,6 +91,11 @@ def _stream_channels(
     needed = stream_wires(stream)
     if len(needed) == len(capture.channels) == 1:
         return {needed[0]: 0}
+    if len(capture.channels) < len(needed):
+        raise SettingError(
+            f"{capture.path} has too few channels ({capture.listed() or 'none'}) for this chip; "
+            f"capture and export {', '.join(needed)}"
+        )
     if missing := [wire for wire in needed if wire not in found]:
         raise SettingError(
             f"{capture.path} has no channel called {' or '.join(missing)}; add "

@@ -1,6 +1,7 @@
 """CSV as sigrok and Saleae's Logic 1 and 2 export it, also after a spreadsheet has saved it."""
 
 import csv
+import math
 import re
 import warnings
 from collections.abc import Iterator, Mapping
@@ -26,11 +27,31 @@ _DATA_ROW = re.compile(r"""[\s"']*[-+−]?\.?\d[-+\d\s"'.:eETZ]*(?:[,;|\t].*)?""
 _REMARK = re.compile(r"""[\s"]*(;\s*[^\W\d]|#|FRAME-|META )|[\s",;|\x1a]*$""")
 
 
+def _rough_cells(line: str) -> list[str]:
+    """Before the delimiter is known."""
+    return [cell.strip(" \"'") for cell in re.split(r"[,;|\t]", line)]
+
+
+def _labels_time(line: str) -> bool:
+    cells = _rough_cells(line)
+    return len(cells) > 1 and not _REMARK.match(line) and any(map(_TIME.fullmatch, cells))
+
+
+def _first_row(lines: list[str]) -> int | None:
+    """Under the labels, a line with levels is a row, even where its time cannot be read."""
+    first = next((at for at, line in enumerate(lines) if _DATA_ROW.fullmatch(line)), None)
+    labelled = [at for at, line in enumerate(lines[:first]) if _labels_time(line)]
+    for at, line in list(enumerate(lines[:first]))[labelled[-1] + 1 :] if labelled else ():
+        if not _REMARK.match(line) and _LEVELS.keys() & _rough_cells(line):
+            return at
+    return first
+
+
 class TableFile(CaptureFile):
     def __init__(self, path: Path, start: str) -> None:
         super().__init__(path)
         lines = start.split("\n", _HEADER_LINES)[:_HEADER_LINES]
-        first = next((at for at, line in enumerate(lines) if _DATA_ROW.fullmatch(line)), None)
+        first = _first_row(lines)
         if first is None:
             raise SettingError(
                 f"{path} is not a logic capture, or is empty; export the raw digital channels "
@@ -39,6 +60,7 @@ class TableFile(CaptureFile):
         self._header_lines, self._origin = first, datetime.min
         self._delimiter = next((each for each in "\t;|," if each in lines[first].strip()), ",")
         labels = [line for line in lines[:first] if not _REMARK.match(line)]
+        labels = list(filter(_labels_time, labels)) or labels  # a row of units may follow them
         names = self._cells(labels[-1]) if labels else []
         timed = [name for name in names if _TIME.fullmatch(name)]
         if len(timed) > 1:
@@ -52,14 +74,15 @@ class TableFile(CaptureFile):
 
     def _read_remarks(self, header: str, width: int) -> None:
         """sigrok labels every column `logic` unless asked, and names the channels in a remark."""
-        if rate := re.search(r"Samplerate:(.*)", header):
+        if rate := re.search(r"Samplerate:(.*)", header, re.I):
             self.sample_rate_hz = stated_rate_hz(rate[1])
         elif rate := re.search(r"META samplerate: (\d+)", header):
             self.sample_rate_hz = float(rate[1]) or None
-        listed = re.search(r"Channels \(\d+/\d+\):(.*)", header)
-        if listed or "logic" in self.channels:
+        listed = re.search(r"Channels \(\d+/\d+\):(.*)", header, re.I)
+        is_unnamed = "logic" in map(str.lower, self.channels)
+        if listed or is_unnamed:
             self.format = "sigrok CSV"
-        if self.channels and "logic" not in self.channels:
+        if self.channels and not is_unnamed:
             return
         if listed:
             names = [name.strip(' "') for name in re.split(r"[,;\t]", listed[1])]
@@ -114,29 +137,31 @@ class TableFile(CaptureFile):
         except ValueError:
             return None
         levels = table[:, bool(self._time) :]
-        return table if ((levels == 0) | (levels == 1)).all() else None
+        return table if np.isfinite(table).all() and ((levels == 0) | (levels == 1)).all() else None
 
     def _carefully(self, lines: list[str], columns: list[int], first: int) -> NDArray[np.float64]:
         rows, timed = [], bool(self._time)
         for number, line in enumerate(lines, first):
             if _REMARK.match(line):
                 continue
-            cells = self._cells(line)
+            cells, trouble = self._cells(line), "whose time is no plain number; correct that"
             try:
                 time = [self._number(cells[columns[0]])] if timed else []
+                trouble = "not a row of levels 0 and 1; export only digital channels, a column each"
                 rows.append(time + [_LEVELS[cells[at].replace(",", ".")] for at in columns[timed:]])
             except (ValueError, LookupError):
                 if number == first + len(lines) - 1:
                     break  # the file was cut short within its last line
                 raise SettingError(
-                    f"line {number} of {self.path} is {line[:60]!r}, not a row of levels 0 and 1; "
-                    "export only digital channels, a column each"
+                    f"line {number} of {self.path} is {line[:60]!r}, {trouble}"
                 ) from None
         return np.array(rows, np.float64).reshape(-1, len(columns))
 
     def _number(self, cell: str) -> float:
         if not (iso := _ISO_TIME.fullmatch(cell)):
-            return float(cell.replace(",", ".").replace("−", "-"))
+            if not math.isfinite(number := float(cell.replace(",", ".").replace("−", "-"))):
+                raise ValueError(cell)
+            return number
         # Counted from the first row, since a float cannot hold a date to the nanosecond.
         second = datetime.fromisoformat(iso[1] + (iso[3] or "Z")).astimezone(UTC)
         if self._origin == datetime.min:
