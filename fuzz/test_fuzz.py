@@ -129,6 +129,25 @@ def test_records_of_the_closed_loop_that_are_cut_short(spoiled, size):
     assert "decision" not in {event.kind for event in recording.events}
     with pytest.raises(RecordingError, match="closed loop"):
         recording.decisions()
+    assert "the closed loop's records cannot be read" in verify(recording.path).problems[-1]
+
+
+@pytest.mark.parametrize(
+    ("payload", "is_malformed"),
+    [
+        (b"", True),
+        (bytes([EventCode.LOSS, 1]), True),
+        (bytes([EventCode.CLOCK]) + bytes(23), True),
+        (bytes([EventCode.ALARM, 1, 9]) + b"short", True),
+        (b"\xfe of a later version", False),
+    ],
+)
+def test_verify_names_an_event_that_cannot_be_read(spoiled, payload, is_malformed):
+    def change(item):
+        is_hit = getattr(item, "stream", None) in (Stream.EVENTS, Stream.HOST)
+        return item._replace(payload=payload) if is_hit else item
+
+    assert ("an event cannot be right" in str(verify(spoiled(change)).problems)) == is_malformed
 
 
 @pytest.fixture

@@ -4,20 +4,42 @@ It is turned away where it comes in, so that all later arithmetic stays within 6
 """
 
 import zlib
+from functools import lru_cache
 from types import UnionType
 from typing import Any, get_args, get_origin
 
 from zlib_ng import zlib_ng
 
-from neurorelay_protocol.packets import Block
+from neurorelay_protocol.messages import EventCode, Stream
+from neurorelay_protocol.packets import Block, ProtocolError, decode_event
 
 MAX_FRAMES = 1 << 48  # over a century of the shortest frames
 MAX_TIME_US = 1 << 52  # likewise
 _MAX_DEPTH = 32
+_LONGEST_EVENT_HEAD = 64
 
 
 def is_possible(block: Block) -> bool:
     return block.first_frame + block.frames < MAX_FRAMES and block.time_us < MAX_TIME_US
+
+
+def is_malformed_event(block: Block) -> bool:
+    """A code or a coding that a later version has added is not."""
+    if block.coding or block.stream not in (Stream.EVENTS, Stream.HOST, Stream.SKIPS):
+        return False
+    payload = block.payload
+    if not payload or payload[0] == EventCode.ALARM:  # it holds a length of its own
+        return not payload or not _parses(payload)
+    return not _parses(payload[:1].ljust(min(len(payload), _LONGEST_EVENT_HEAD), b"\0"))
+
+
+@lru_cache(maxsize=256)  # construct is slow, and mostly the code and the length decide
+def _parses(payload: bytes) -> bool:
+    try:
+        decode_event(payload)
+    except ProtocolError:
+        return False
+    return True
 
 
 def are_counts(*values: object, below: int = MAX_FRAMES) -> bool:

@@ -3,6 +3,7 @@
 Samples are stored as counted from their run's start, since an offload may move a run.
 """
 
+import itertools
 import json
 import warnings
 import zlib
@@ -107,6 +108,33 @@ def load_decisions(log: Log, rule: str | None, start: int, stop: int, window: in
     ]
     table = np.concatenate([np.empty(0, TABLE), *tables])
     return table[(start <= table["sample"]) & (table["sample"] < stop)]
+
+
+def decision_problems(log: Log) -> Iterator[str]:
+    """For `verify`: the records of this format that cannot be read."""
+    count = 0
+    for file in log.files:
+        for run in (run for key, run in file.runs.items() if key.recording == log.recording):
+            found = (Parser().feed(file.read_piece(piece)) for piece in run.decisions)
+            blocks = (as_block(packets[0]) for packets in found if packets)
+            records = itertools.chain(unpack_events(run.events), filter(None, blocks))
+            count += sum(_is_unreadable(record.payload) for record in records)
+    if count:
+        yield f"{count} of the closed loop's records cannot be read, though their checksums hold"
+
+
+def _is_unreadable(payload: bytes) -> bool:
+    if payload[:2] != bytes([EventCode.DECISIONS, FORMAT]):
+        return False
+    try:
+        stored = _parse(payload)
+        if stored.part == DecisionPart.ROWS:
+            _table(stored.content, 0)
+        elif stored.part == DecisionPart.RULE:
+            _document(stored)
+    except RecordingError:
+        return True
+    return stored.part == DecisionPart.ACTION and not action_fields(payload)
 
 
 def _batches(log: Log, first: int, stop: int) -> Iterator[tuple[int, Stored]]:

@@ -25,7 +25,7 @@ from neurorelay_protocol.parser import CRC_RESIDUE, Damage, Parser
 
 from .._errors import RecordingError
 from . import documents
-from ._plausible import is_possible
+from ._plausible import is_malformed_event, is_possible
 from .description import FORMAT
 from .index import PIECE_BYTES, Closing, Indexer, Piece, RunIndex, RunKey
 
@@ -205,6 +205,8 @@ class LogFile:
                 self._indexer.add(block, packet.offset, self._scanned)
                 if block.stream == Stream.DOCUMENTS:
                     self._add_document(block, packet.offset)
+                elif is_malformed_event(block):
+                    self.nonsense.append((packet.offset, "an event"))
             elif packet.kind == BLOCK_KIND:
                 self._indexer.interrupt()
                 self.nonsense.append((packet.offset, "a block's length, frames or time"))

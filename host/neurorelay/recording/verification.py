@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from ._spikes import spike_line, spike_totals
+from .decisions import decision_problems
 from .frame_check import check_frames
 from .log import Log
 from .logfile import LogFile, file_name, file_number
@@ -33,6 +34,7 @@ def verify(path: str | os.PathLike[str]) -> Report:
     frames = check_frames(recording)
     problems = frames.problems if frames else []
     problems += [line for file in log.all_files for line in _file_problems(log, file)]
+    problems += decision_problems(log)
     problems += _missing_files(log)
     problems += _missing_samples(recording)
     notes = [*(frames.notes if frames else ()), *_notes(recording)]
