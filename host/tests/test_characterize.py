@@ -14,12 +14,14 @@ import neurorelay
 from neurorelay import NeurorelayWarning, SettingError
 from neurorelay.analysis._front_end import Estimate
 from neurorelay.chips import chip_names, chip_type
+from neurorelay.chips._bench_check import heeds_bench
 from neurorelay.chips._defects import parse_defect
 from neurorelay.chips._flaws import Bench
 from neurorelay.chips.base import Chip
 from neurorelay.chips.front_end import Design, FrontEnd
 from neurorelay.chips.specification import Limit
 from neurorelay.cli.characterize import characterize as command
+from neurorelay.emulator.generator import Generator
 from neurorelay.emulator.options import Options
 from neurorelay.rig.characterisation import characterize
 from neurorelay.rig.characterisation._result import FIGURES, Figure
@@ -158,6 +160,42 @@ def test_a_converter_that_never_moves_gives_only_a_bound(board):
     assert found["figures"]["psrr_db"]["at_least"] == [1]
 
 
+@pytest.mark.parametrize("spoilt", [2, 3])
+def test_a_capture_that_loses_samples_is_taken_again_but_not_for_ever(board, monkeypatch, spoilt):
+    stream, taken = board.stream, []
+
+    def lossy(duration):
+        taken.append(chunks := list(stream(duration)))
+        return chunks[:-1] if len(taken) <= spoilt else chunks
+
+    monkeypatch.setattr(board, "stream", lossy)
+    with open_source(None, board) as source:
+        if spoilt == 2:
+            found = characterize(board, source, only=["psrr"]).as_dict()
+            assert found["psrr_db"][10] == pytest.approx(38, abs=0.5)
+        else:
+            with pytest.raises(neurorelay.BoardError, match="lost in 3 captures running"):
+                characterize(board, source, only=["psrr"])
+
+
+@pytest.mark.parametrize("name", CHIPS)
+def test_every_built_in_front_end_is_on_the_bench(name):
+    assert heeds_bench(chip_type(name))
+
+
+def test_an_emulator_that_ignores_the_bench_is_refused_what_it_would_ignore(monkeypatch):
+    kind = chip_type("cht16")
+    emulator = kind.emulator
+    monkeypatch.setattr(kind, "_kept", lambda _: {"as": "a plugin"})
+    monkeypatch.setattr(kind, "emulator", lambda given: emulator(replace(given, bench=None)))
+    with pytest.raises(SettingError, match=r"conditions\.bench"):
+        Options("cht16", faults=("dead,channel=3",))
+    generator = Generator(Options("cht16"), None)
+    generator.apply(Stimulus("sine", 1, 1))
+    with pytest.raises(StimulusError, match=r"conditions\.bench"):
+        generator.apply(Stimulus("sine", 1, 1, into="common"))
+
+
 def test_the_operator_is_told_what_to_apply_and_may_skip(board, monkeypatch, capsys):
     monkeypatch.setattr(sys, "stdin", io.StringIO("what?\ns\n"))
     result = characterize(board, open_source("prompt", board), only="cmrr,psrr")
@@ -269,7 +307,7 @@ def test_the_command_drives_a_running_emulator_in_groups_of_channels(cli):
     assert (done.returncode, found["passed"]) == (1, False)
     assert found["figures"]["cmrr_db"]["failing"] == [5]
     assert found["cmrr_db"] == pytest.approx([86] * 5 + [60], abs=1)
-    assert (cli.folder / found["report"]).exists()
+    assert (found["report"], list(cli.folder.glob("*.html"))) == (None, [])
 
 
 @pytest.mark.parametrize(

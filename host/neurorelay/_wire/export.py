@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._errors import NeurorelayWarning, SettingError
-from ..chips.base import Capture, Chip, SpiStep
+from ..chips.base import Capture, Chip
 from ..chips.model import ChipModel, Conditions
 from ..emulator.faults import Fault, Schedule, parse_fault
 from ..emulator.options import Options
@@ -50,7 +50,7 @@ def export(path: Path, chip: Chip, duration_s: float, options: Options) -> int:
         with draft.open("x", encoding="ascii", newline="\n") as file:
             wires = tuple(dict.fromkeys((*stream_wires(chip.capture), *polled.WIRES)))
             writer, now_s = VcdWriter(file, chip.name, wires, json.dumps(chip.settings)), 0.0
-            for sent in _script(chip):
+            for sent in chip._set_up_transfers():
                 rows = _transfer(chip, sent, model.transfer(sent), now_s)
                 writer.write(rows)
                 now_s = rows.times_s[-1]
@@ -84,15 +84,6 @@ def _conditions(options: Options) -> Conditions:
         return synthetic(rate_hz, channels, options.seed)
 
     return Conditions(source, options.ideal, options.seed)
-
-
-def _script(chip: Chip) -> Iterator[bytes]:
-    """As a board sets a chip up, but the write that starts it is the last transfer."""
-    *others, last = chip.register_values().items()
-    steps = chip._id_steps()
-    steps += [SpiStep(name, value, read) for name, value in others for read in (False, True)]
-    for step in [*steps, *chip.table_steps(), SpiStep(*last)]:
-        yield from (transfer.send for transfer in chip.spi_transfers(step))
 
 
 def _transfer(chip: Chip, sent: bytes, received: bytes, start_s: float) -> Levels:

@@ -186,6 +186,14 @@ class Chip(ABC):
 
         return keep(self)
 
+    def _set_up_transfers(self) -> list[bytes]:
+        """As a board sets a chip up, but the write that starts it is the last transfer."""
+        *others, last = self.register_values().items()
+        steps = self._id_steps()
+        steps += [SpiStep(name, value, read) for name, value in others for read in (False, True)]
+        steps += [*self.table_steps(), SpiStep(*last)]
+        return [transfer.send for step in steps for transfer in self.spi_transfers(step)]
+
     def _id_steps(self) -> list[SpiStep]:
         return [SpiStep("id", self.identity, read=True)] if "id" in self.registers else []
 

@@ -18,7 +18,10 @@ def characterize(
     as_json: Annotated[bool, Option("--json", help="Print JSON, for scripts.")] = False,
     report: Annotated[
         Path | None,
-        Option(metavar="FILE", help="A new HTML file. Left out: CHIP-DATE-TIME.html, here."),
+        Option(
+            metavar="FILE",
+            help="A new HTML file. Left out: CHIP-DATE-TIME.html, here; or with --json, none.",
+        ),
     ] = None,
     source: Annotated[
         str | None,
@@ -87,8 +90,8 @@ def characterize(
     played = None if signal is None else load_signal(signal, signal_rate, signal_scale)
     for note in played.notes if played else ():
         _tell(f"note: {note}")
-    report = report or _unused_name(driver.name)
-    check_new(report)
+    if report := report or (None if as_json else _unused_name(driver.name)):
+        check_new(report)
     with (
         connect(
             board,
@@ -111,12 +114,13 @@ def characterize(
             progress=lambda name: _tell(f"measuring {name} ({names.index(name) + 1}/{len(names)})"),
         )
     try:
-        result.write_report(report, config)
+        if report:
+            result.write_report(report, config)
     except BaseException:
         print(json.dumps(result.as_dict()) if as_json else result)  # it may have taken an hour
         raise
     if as_json:
-        print(json.dumps(result.as_dict() | {"report": str(report)}))
+        print(json.dumps(result.as_dict() | {"report": report and str(report)}))
     else:
         print(f"{result}\nreport: {report}")
     raise Exit(0 if result.passed else 1)

@@ -6,10 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..chips import chip_type
+from ..chips._bench_check import require_bench
 from ..chips._defects import check_channels, is_defect, parse_defect
 from ..chips._flaws import Bench
 from ..signals import Signal, Source, load_signal, playback
-from ..signals.stimulus import Stimulus, waveform_uv
+from ..signals.stimulus import Stimulus, StimulusError, waveform_uv
 from .options import Options
 
 Electrodes = Callable[[float, int], Source]
@@ -31,6 +32,8 @@ class Generator:
         signal = None
         if stimulus:
             check_channels(self._chip, stimulus.channels or ())
+            if stimulus.into != "inputs" or stimulus.series_ohm:
+                require_bench(self._chip, StimulusError, "this stimulus")
             if stimulus.file:
                 signal = load_signal(stimulus.file, stimulus.file_rate_hz, stimulus.file_scale_uv)
         self.playing = (stimulus, signal) if stimulus else None

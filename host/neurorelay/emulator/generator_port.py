@@ -13,7 +13,7 @@ from collections.abc import Callable
 from dataclasses import asdict
 
 from .._errors import LinkError, NeurorelayError, SettingError
-from ..signals.stimulus import Stimulus
+from ..signals.stimulus import Stimulus, StimulusError
 
 _HOST = "127.0.0.1"
 _DATAGRAM_BYTES = 1 << 16
@@ -38,11 +38,12 @@ def request(address: str, stimulus: Stimulus | None) -> None:
         try:
             port.connect((_HOST, _number(address)))
             port.send(json.dumps(stimulus and asdict(stimulus)).encode())
-            refusal = json.loads(port.recv(_DATAGRAM_BYTES))["error"]
+            answer = json.loads(port.recv(_DATAGRAM_BYTES))
+            refusal = answer["error"]
         except (OSError, OverflowError, ValueError, LookupError, TypeError):
             raise LinkError(f"no emulator's source answers at {address}; start it again") from None
     if refusal:
-        raise SettingError(refusal)
+        raise (StimulusError if answer.get("unable") else SettingError)(refusal)
 
 
 def _number(address: str) -> int:
@@ -59,10 +60,10 @@ def _answer(port: socket.socket, apply: Callable[[Stimulus | None], None]) -> No
     while True:
         with contextlib.suppress(OSError):
             question, sender = port.recvfrom(_DATAGRAM_BYTES)
-            refusal = None
+            answer: dict[str, object] = {"error": None}
             try:
                 fields = json.loads(question)
                 apply(None if fields is None else Stimulus(**fields))
             except (NeurorelayError, ValueError, TypeError) as error:
-                refusal = str(error)
-            port.sendto(json.dumps({"error": refusal}).encode(), sender)
+                answer = {"error": str(error), "unable": isinstance(error, StimulusError)}
+            port.sendto(json.dumps(answer).encode(), sender)

@@ -7,7 +7,8 @@ from typing import Any
 
 from .._errors import SettingError
 from ..chips import chip_type
-from ..chips._defects import check_defects
+from ..chips._bench_check import require_bench
+from ..chips._defects import check_defects, is_defect
 from ..chips.settings import resolve
 from .faults import CARD_KINDS, parse_fault
 
@@ -94,6 +95,8 @@ class Options:
         _ = self.speed_factor
         kinds = {parse_fault(spec).kind for spec in self.faults}
         check_defects(self.faults, chip, self.ideal)
+        if any(map(is_defect, self.faults)):
+            require_bench(chip, SettingError, "a defect")
         if self.board not in (PLAIN, NRF52840, *IMAGES):
             raise SettingError(
                 f"there is no emulated board '{self.board}'; "

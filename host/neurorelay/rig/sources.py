@@ -10,16 +10,12 @@ from typing import TYPE_CHECKING, Any, Self
 
 from .._errors import NeurorelayError, SettingError
 from ..emulator import generator_port
-from ..signals.stimulus import Stimulus
+from ..signals.stimulus import Stimulus, StimulusError
 
 if TYPE_CHECKING:
     from .._board import Board
 
 __all__ = ["SignalSource", "Stimulus", "StimulusError", "open_source"]
-
-
-class StimulusError(NeurorelayError):
-    """This bench cannot give that stimulus. What needs it is not measured; the message says why."""
 
 
 class SignalSource(ABC):

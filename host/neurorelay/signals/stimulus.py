@@ -9,10 +9,14 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from neurorelay._errors import SettingError
+from neurorelay._errors import NeurorelayError, SettingError
 
 _SHAPES = ("ground", "sine", "pulse", "file")
 _PLACES = ("inputs", "common", "supply")
+
+
+class StimulusError(NeurorelayError):
+    """This bench cannot give that stimulus. What needs it is not measured; the message says why."""
 
 
 @dataclass(frozen=True)
