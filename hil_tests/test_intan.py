@@ -35,7 +35,7 @@ def assert_impedances(found):
     assert found.phase_deg == pytest.approx(np.take(DEGREES, found.channel_ids), abs=2)
 
 
-def test_impedance_and_what_is_refused_around_polling(emulate, tmp_path):
+def test_impedance_and_what_is_refused_around_polling(emulate, tmp_path, monkeypatch):
     own = emulate("plain", chip="rhd2216", options={"tissue": ELECTRODES}, channels="0-6")
     board = own.board
     board.configure()
