@@ -229,3 +229,12 @@ def test_what_cannot_fit_is_refused_with_settings_that_do(settings):
 def test_a_bad_preview_is_refused(wanted, message):
     with pytest.raises(SettingError, match=message):
         choose(chip_type("erec64")({"channels": "0-3,8"}), wanted, None, False)
+
+
+@pytest.mark.filterwarnings("error::neurorelay.NeurorelayWarning")
+def test_the_heap_has_room_for_a_card_beside_a_preview(tmp_path):
+    options = {"chip": "erec64", "settings": {"channels": "0-5"}, "ideal": True, "speed": "max"}
+    with neurorelay.connect("emulated", **options) as board:
+        board.record(tmp_path / "run", "2s", card=True, preview={"channels": "all"})
+        assert board._connection.session.query("get_card").failures == 0
+        assert board.status()["ring_bytes"] == 82 * 1024

@@ -30,9 +30,9 @@ ENABLE = 63
 RADIO = 64  # has operations of its own; 0 asks whether there is one
 START_FORMAT = "<BIHIB"
 EDGE_FORMAT = "<IBI"
-RING_BYTES = 96 * 1024  # with 64-bit objects, the card does not fit beside a Pico's 128 kB
+RING_BYTES = 96 * 1024  # 64-bit objects leave no room for a Pico's 128 kB
 PAIRED_RING_BYTES = 72 * 1024
-_SPARE_BYTES = 24 * 1024
+_SPARE_BYTES = (12 * 1024, 14 * 1024)  # given up for arming beside a card, and for a card
 
 
 class _Emulator:
@@ -127,21 +127,31 @@ class _Capture:
 
 
 def _ring(size: int) -> "tuple[list[bytearray], bytearray]":
-    """As on a Pico, two blocks side by side, of which the second can be given back; and both."""
+    """As on a Pico, blocks side by side, of which the later ones can be given back; and all."""
     if sys.implementation.name != "micropython":
         return [], bytearray(size)
+    from uctypes import addressof
+
+    gc.collect()  # leaves small holes, so that no small object comes between them
+    parts, plugs = [bytearray(size - sum(_SPARE_BYTES))] * (1 + len(_SPARE_BYTES)), []
+    start = addressof(parts[0])
+    end = start + len(parts[0])
+    for index, spare_bytes in enumerate(_SPARE_BYTES, 1):
+        parts[index] = bytearray(spare_bytes)
+        while addressof(parts[index]) < start:  # it fell into a large hole
+            plugs.append(parts[index])
+            parts[index] = bytearray(spare_bytes)
+        if addressof(parts[index]) != end:
+            parts.clear()
+            return [], bytearray(size)  # whole, though it cannot shrink
+        end += spare_bytes
+    return parts, _joined(parts)
+
+
+def _joined(parts: "list[bytearray]") -> bytearray:
     from uctypes import addressof, bytearray_at
 
-    gc.collect()  # leaves small holes, so that no small object comes between the two
-    parts = [bytearray(size - _SPARE_BYTES), bytearray(_SPARE_BYTES)]
-    start, plugs = addressof(parts[0]), []
-    while addressof(parts[1]) < start:  # it fell into a large hole
-        plugs.append(parts[1])
-        parts[1] = bytearray(_SPARE_BYTES)
-    if addressof(parts[1]) != start + len(parts[0]):
-        parts.clear()
-        return [], bytearray(size)  # whole, though it cannot shrink
-    return parts, bytearray_at(start, size)
+    return bytearray_at(addressof(parts[0]), sum(len(part) for part in parts))
 
 
 class Board:
@@ -173,10 +183,12 @@ class Board:
         return self._emulator.ticks
 
     def shrink_ring(self, arms: bool) -> bool:
-        if not arms or len(self._ring_parts) < 2:
+        parts, kept = self._ring_parts, 1 if arms else 2
+        if len(parts) <= kept:
             return False
-        self._ring_parts.pop()
-        self.capture.ring = self._ring_parts[0]
+        while len(parts) > kept:
+            parts.pop()
+        self.capture.ring = _joined(parts)
         return True
 
     def transfer(self, clock_hz: int, mode: int, send: bytes, wait_us: int) -> bytes:
