@@ -37,6 +37,8 @@ if TYPE_CHECKING:
 
 _IN_BUFFER_CONTROL = 0x50100090  # of endpoint 0x82, the serial port's (RP2040 datasheet, 4.1.2.7)
 _AVAILABLE = const(1 << 10 | 1 << 26)  # a packet waits for the host, in either buffer
+_FRAME_NUMBER = 0x50110048  # SOF_RD: the host counts it up every millisecond
+_FRAME_MASK = const(0x7FF)
 _FIFO_BYTES = const(256)
 _SLICE_BYTES = const(2048)  # then the card has a turn
 _STALL_US = const(2000)
@@ -88,7 +90,8 @@ class CardBus:
         )  # fmt: skip
         self.pause = time.sleep_us  # type: ignore[attr-defined]
         self._usb = usb
-        self._stalled = False
+        self._stalled = self._is_live = False
+        self._frame = self._lag_ms = 0
 
     def copy_sector(self, source: "Buffer", target: "Buffer") -> int:
         return _copy_sector(source, target, _CRC_TABLE)
@@ -99,6 +102,8 @@ class CardBus:
     def _write_at_once(self, buffer: "Buffer", start: int, count: int) -> int:
         """A write waits up to a second unless it fits the FIFO, whose room MicroPython keeps to
         itself. But with no packet waiting for the host, it is empty."""
+        if not self._bus_is_live():
+            return 0
         at, end = start, start + min(count, _SLICE_BYTES)
         write, ticks_us = sys.stdout.buffer.write, time.ticks_us  # type: ignore[attr-defined]
         while at < end:
@@ -111,7 +116,22 @@ class CardBus:
             # Polling runs the USB stack, which hands over the next packet if it has one.
             if self._usb.has_room() and not mem32[_IN_BUFFER_CONTROL] & _AVAILABLE:
                 self._stalled = False
-                at += write(buffer, at, min(end - at, _FIFO_BYTES)) or 0  # type: ignore[call-overload]
+                written = write(buffer, at, min(end - at, _FIFO_BYTES))  # type: ignore[call-overload]
+                if not written:
+                    break
+                at += written
             elif self._stalled or not self._usb.has_room():
                 break
         return at - start
+
+    def _bus_is_live(self) -> bool:
+        """With the cable out or the host asleep, MicroPython reports room and queues no packet,
+        though its FIFO is full. Only the frames tell, by falling behind the clock."""
+        frame = mem32[_FRAME_NUMBER]
+        lag_ms = (time.ticks_ms() - frame) & _FRAME_MASK  # type: ignore[attr-defined]
+        is_on_time = (lag_ms - self._lag_ms + 1) & _FRAME_MASK <= 2
+        if frame != self._frame:
+            self._frame, self._lag_ms, self._is_live = frame, lag_ms, is_on_time
+        elif not is_on_time:
+            self._is_live = False
+        return self._is_live
