@@ -262,5 +262,6 @@ def serve(name: str, ring: "list[bytearray]", is_paired: bool = False) -> None:
         pico_restart.note_crash(error)
         machine.reset()
     finally:
-        pico_restart.disarm_watchdog()
+        # In this order: after a second Ctrl-C, a soft reset could freeze the enable pin high.
         board.close()
+        pico_restart.disarm_watchdog()
