@@ -41,6 +41,7 @@ class RadioLink:
     def __init__(self, gatt: "Gatt", key: bytes, ticks_us: "Callable[[], int]") -> None:
         self.session = 0
         self.refused = 0  # centrals that were dropped for a wrong proof or frame
+        self.is_sparing = False  # one notification at a time, so that the stack queues none
         self._gatt = gatt
         self._key: bytes | None = key
         self._ticks_us = ticks_us
@@ -74,19 +75,31 @@ class RadioLink:
             self._receive()  # credits must come in while the loop waits for the card, too
         while sent < count and self._is_open():
             size = min(count - sent, min(self._gatt.mtu - 3, _MAX_VALUE_BYTES) - _MARK_BYTES)
-            if ((self._mark - self._credited) & 0xFFFF) + size + _QUEUE_COST > _WINDOW:
+            owed = (self._mark - self._credited) & 0xFFFF
+            if owed and self.is_sparing:
+                self._ask_for_credit()
+                break
+            if owed + size + _QUEUE_COST > _WINDOW:
                 break
             piece = memoryview(buffer)[start + sent : start + sent + size]
             self._notification[_MARK_BYTES : _MARK_BYTES + size] = piece
             self._notify(size)
+            self._has_asked = False
             sent += size
         return sent
+
+    def _ask_for_credit(self) -> None:
+        """Once. Left to itself, the host would wait for more than one notification holds."""
+        if not self._has_asked:
+            self._has_asked = True
+            self._notify(0)
 
     def _begin_session(self) -> None:
         self.session += 1
         self._changes = self._gatt.changes
         self._received = self._unread = b""
         self._counter = self._mark = self._credited = self._probes = 0
+        self._has_asked = False
         if self._gatt.central is None:
             self._state = _CLOSED
             self._gatt.advertise()

@@ -222,3 +222,41 @@ class Relay:
 service = Service(Relay)
 print((service.link, service.problem))
 """) == [(None, "its stored key is unreadable")]
+
+
+def test_a_sparing_link_has_one_notification_under_way(run):
+    assert run("""
+def credit():
+    frame = b"\\0" + heard[-1][:2]
+    send(frame + link._hmac.digest(b"frame", pack("<Q", link._counter), frame)[:16])
+
+admit()
+link.is_sparing = True
+for _ in range(2):
+    heard.clear()
+    print(([link.write(bytes(99), 0, 99) for _ in range(3)], [len(each) for each in heard]))
+    credit()
+""") == 2 * [([18, 0, 0], [20, 2])]
+
+
+def test_the_link_spares_a_short_heap_only_for_the_card(run):
+    assert run("""
+from relay import radio
+
+class Anything:
+    rest_us, least_free_bytes, storage, stored_tap = 1, 12288, "", None
+    def __getattr__(self, name): return self
+    def __call__(self, *arguments): return self
+    def __getitem__(self, index): return self
+    def mem_free(self): return free_bytes
+    def ticks_us(self): return 0
+
+relay = radio.gc = Anything()
+radio.Gatt, radio._load = lambda *_: gatt, lambda _: ("rat", V["key"])
+service = radio.Service(relay)
+link = service.link
+for free_bytes, relay.stored_tap in (20000, "card"), (9000, None), (9000, "card"):
+    connect()
+    service.turn()
+    print(link.is_sparing)
+""") == [False, False, True]

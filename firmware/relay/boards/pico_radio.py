@@ -21,6 +21,7 @@ def power_up() -> None:
 
 class Radio:
     rest_us = 2000  # `idle` does not wake for the radio
+    least_free_bytes = 12288  # for a full queue, which an outage keeps, and twice that to work in
 
     def bluetooth(self) -> "Any":
         import bluetooth
