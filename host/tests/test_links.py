@@ -79,3 +79,12 @@ def test_a_recorder_follows_its_board_to_another_port(bus, cli, marked, tmp_path
     assert np.array_equal(true[: gap.start], np.arange(gap.start))
     assert np.all(true[gap.start : gap.stop] == -1)
     assert np.array_equal(true[gap.stop :], np.arange(recording.samples - gap.stop))
+
+
+def test_on_windows_a_port_is_named_without_being_opened(bus, monkeypatch):
+    bus.add_port("COM12", "E661")
+    with monkeypatch.context() as windows:
+        windows.setattr("sys.platform", "win32")
+        windows.setattr("os.path.realpath", None)  # there it opens what it is given
+        found = [lasting_address(name) for name in ("com12", r"\\.\COM12")]
+    assert found == ["usb:E661", "usb:E661"]

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import sys
 from typing import NamedTuple
 
 from .._errors import LinkError
@@ -78,4 +79,6 @@ def _same(found: str | None, serial: str) -> bool:
 
 def _device(name: str) -> str:
     """One spelling for a port, its links under /dev/serial, and its two names on macOS."""
-    return os.path.normcase(os.path.realpath(name)).replace("/dev/tty.", "/dev/cu.")
+    if sys.platform == "win32":  # where `realpath` would open the port
+        return name.upper().removeprefix("\\\\.\\")
+    return os.path.realpath(name).replace("/dev/tty.", "/dev/cu.")

@@ -12,6 +12,7 @@ from .._errors import LinkError
 from .ports import port_of
 
 _QUIET_S = 0.1
+_DRIVER_BUFFER_BYTES = 1 << 20
 # pyserial raises TypeError for some malformed URLs.
 _FAILURES: tuple[type[Exception], ...] = (OSError, ValueError, TypeError)
 if sys.platform != "win32":
@@ -32,6 +33,9 @@ class SerialLink:
             )
         except _FAILURES as error:
             raise LinkError(_explain(self._name, error)) from None
+        # On Windows pyserial asks the driver for 4 kB, which is 8 ms of the fastest stream.
+        if resize := getattr(self._port, "set_buffer_size", None):
+            resize(rx_size=_DRIVER_BUFFER_BYTES, tx_size=4096)
         # pyserial's socket:// would hold a command back until the one before is acknowledged.
         if isinstance(tcp := getattr(self._port, "_socket", None), socket.socket):
             with contextlib.suppress(OSError):
