@@ -2,15 +2,21 @@
 
 import contextlib
 import threading
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import neurorelay
 from neurorelay import BoardError, SettingError, fpga
+from neurorelay.chips import chip_type
+from neurorelay.cli.fpga import play as play_command
 from neurorelay.emulator.options import Options
 from neurorelay.emulator.rp2040.waveform import NO_EDGES
 from neurorelay.emulator.service import Emulator
+from neurorelay.rig._bench_file import load_bench
+from neurorelay.rig._benches import RealBench
+from neurorelay.rig._evidence import Evidence
 
 LOADED = np.random.default_rng(2).integers(-512, 512, (7, 3))
 
@@ -18,7 +24,7 @@ LOADED = np.random.default_rng(2).integers(-512, 512, (7, 3))
 class Socket:
     """Where the emulator has a chip's model and its waveform, this has the gateware's pins."""
 
-    spi_mode, output, stimulators = 0, None, None
+    spi_mode, output, stimulators, polled = 0, None, None, None
 
     def __init__(self, gateware, world, wiring):
         self._gateware, self._world = gateware, world
@@ -36,6 +42,12 @@ class Socket:
         if len(sent) == 1:
             self._answer = self._gateware.transfer(sent + bytes(4))
         return self._answer[len(sent)]
+
+    def _exchange(self, sent, byte):
+        return self.reply(sent)
+
+    def transfer(self, sent):
+        return self._gateware.transfer(sent)
 
     def deselect(self, sent):
         if sent[0] & 0x80:
@@ -108,6 +120,31 @@ def test_the_waveform_gives_an_exact_recording_on_the_rp2040(
             recording = board.record(tmp_path / "run", 2 * frame_s)
     assert (recording.gaps, recording.duration_s) == ([], pytest.approx(2 * frame_s))
     assert np.array_equal(recording.read_counts(), fpga.expected(recording, samples))
+
+
+@pytest.mark.slow
+def test_the_command_loads_a_file_and_the_bench_chooses_the_chip(
+    simulate, tmp_path, capsys, monkeypatch
+):
+    """Registers only, so the software board will do."""
+    emulator = Emulator(Options("pattern", speed="max"))
+    world = emulator._world
+    world.chip = Socket(simulate(4_000_000), world, SimpleNamespace(mask=len))
+    np.save(tmp_path / "signal.npy", LOADED[:3, :2] * 3.125 / 2)
+    play, played = fpga.play, []
+    monkeypatch.setattr(fpga, "play", lambda *given: played.append(given[2]) or play(*given))
+    with running(emulator) as address, Evidence(tmp_path, {}) as evidence:
+        play_command(address, "erec64", str(tmp_path / "signal.npy"), ["gain=2"], 1562.5, 1)
+        assert np.array_equal(played[0], LOADED[:3, :2])
+        assert "3 samples of 2 channels" in capsys.readouterr().out
+        file = load_bench("fpga")
+        file.board = address
+        bench = RealBench(file, "cht16", 0, evidence)
+        assert bench.connect().registers["id"] == chip_type("cht16").identity
+        bench._close()
+        for other in ("bbci64", "rhd2132"):
+            with pytest.raises(pytest.skip.Exception, match=f"cannot be {other}"):
+                RealBench(file, other, 0, evidence).connect()
 
 
 @pytest.mark.slow

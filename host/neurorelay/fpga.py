@@ -46,7 +46,7 @@ def play(board: Board | str | None, chip: str, samples: str | ArrayLike = "count
                 "and that it holds the bitstream of `neurorelay fpga build`"
             )
         connection.spare_card_run()
-        _write(connection, "chip", [driver.identity])
+        _write(connection, "chip", [driver.identity & 0xFFFF_FFFF])  # some chips' are longer
         if _read(connection, "chip") != driver.identity:
             raise SettingError(f"the FPGA cannot be {driver.name}; choose a chip of docs/fpga.md")
         _write(connection, "source", [source])
