@@ -35,6 +35,7 @@ _PART_BYTES = 480  # the board has to find heap for each, while it captures
 _CHECK_KIND, _MODEL_KIND = 0xFD, 0xFE
 _MAX_MODEL_BYTES = 200_000  # three plans must fit in a Pico W's flash
 _READ_BYTES = 2048
+_LEAST_READ_BYTES = 256
 _END_PATIENCE_S = 600.0
 _PATIENCE_S = 10.0
 _ASK_EVERY_US = 2_000_000
@@ -97,10 +98,17 @@ def list_files(session: Session) -> list[tuple[int, int]]:
 
 def read_file(session: Session, number: int, offset: int, length: int) -> bytes:
     """Shorter than `length` only at the file's end."""
-    data = bytearray()
-    while wanted := min(length - len(data), _READ_BYTES):
+    data, most = bytearray(), _READ_BYTES
+    while wanted := min(length - len(data), most):
         at = offset + len(data)
-        part = _ask(session, "read_file", number=number, offset=at, length=wanted).content
+        try:
+            part = _ask(session, "read_file", number=number, offset=at, length=wanted).content
+        except Refusal as refusal:
+            # Recording may leave the board's heap in pieces that are all too small for the reply.
+            if "memory ran out" not in str(refusal) or most <= _LEAST_READ_BYTES:
+                raise
+            most //= 2
+            continue
         data += part
         if len(part) < wanted:
             break
