@@ -7,10 +7,12 @@ from neurorelay import SettingError
 pytestmark = pytest.mark.needs(chip="pattern")
 
 
-def test_chip_and_board_come_back_from_a_power_cycle(board, power, tmp_path):
-    board.registers["counter_start"] = 7
+@pytest.mark.any_chip("pattern")
+def test_chip_and_board_come_back_from_a_power_cycle(board, chip, power, is_set_up, tmp_path):
+    board.configure()
+    assert is_set_up(board, chip)
     power.cycle_chip()
-    assert board.registers["counter_start"] == 0
+    assert not is_set_up(board, chip)
     board.record(tmp_path / "before", 0.05)
     power.cycle_board()
     assert (board.status()["state"], board.status()["frames"]) == ("idle", 0)

@@ -35,28 +35,25 @@ def test_without_micropython_it_runs_under_cpython_and_says_so(marked, tmp_path,
     assert recording.info()["board"]["runtime"].startswith("cpython")
 
 
-@pytest.mark.needs("exact")
-@pytest.mark.usefixtures("play_marked")
-def test_settings_reach_the_chip_and_stay_with_the_recording(board, marked, tmp_path):
+def test_settings_reach_the_chip_and_stay_with_the_recording(board, is_marked, tmp_path):
     board.configure(channels="0-3,8,63", gain=4)
     before = datetime.now(UTC)
     recording = board.record(tmp_path / "run", "1s")
     assert recording.channel_ids == [0, 1, 2, 3, 8, 63]
     assert recording.uv_per_count == [3.125 / 4] * 6
-    expected = np.clip(marked.uv[:1562, recording.channel_ids], -400, 511 * 3.125 / 4)
-    assert np.array_equal(recording.read(), expected)
+    assert is_marked(recording, 1562)
     assert before <= recording.start_time <= datetime.now(UTC)
-    assert (recording.emulated, recording.info()["firmware"]) == (True, neurorelay.__version__)
+    assert recording.emulated == (board._connection.emulator_summary is not None)
+    assert recording.info()["firmware"] == neurorelay.__version__
 
 
-@pytest.mark.needs("exact")
-@pytest.mark.usefixtures("play_marked")
-def test_a_register_written_directly_keeps_the_scale_true(board, marked, tmp_path):
+def test_a_register_written_directly_keeps_the_scale_true(board, is_marked, tmp_path):
     board.registers["control"] = 0x13
     board.registers["feature_0"] = 0xC0FFEE
     recording = board.record(tmp_path / "run", "100ms")
     assert (board.registers["feature_0"], recording.settings["gain"]) == (0xC0FFEE, 2)
-    assert np.array_equal(recording.read(), np.clip(marked.uv[:156], -800, 511 * 3.125 / 2))
+    assert recording.uv_per_count[0] == 3.125 / 2
+    assert is_marked(recording, 156)
     with pytest.raises(SettingError, match="read-only"):
         board.registers["id"] = 1
     with pytest.raises(KeyError, match="did you mean 'control'"):
@@ -84,24 +81,24 @@ def test_a_stream_is_live_samples_with_their_gaps(board, faults, marked):
     ]
 
 
-@pytest.mark.needs("exact")
-@pytest.mark.usefixtures("play_marked")
-def test_leaving_a_stream_frees_the_board_and_the_signal_starts_again(board, marked, tmp_path):
+def test_leaving_a_stream_frees_the_board_and_the_signal_starts_again(board, is_marked, tmp_path):
     for chunk in board.stream():
         assert board.registers["frame_count"] >= chunk.start
         with pytest.raises(BoardError, match="end that first"):
             board.configure(gain=2)
         if chunk.start > 500:
             break
-    assert np.array_equal(board.record(tmp_path / "run", 1).read(), marked.uv[:1562])
+    assert is_marked(board.record(tmp_path / "run", 1), 1562)
 
 
+@pytest.mark.any_chip("erec64")
 def test_stop_ends_a_recording_in_order(board, tmp_path):
     recording = board.record(tmp_path / "run", progress=lambda now: now.seconds and board.stop())
     assert (recording.complete, recording.gaps) == (True, [])
     assert recording.samples == board.status()["frames"] > 0
 
 
+@pytest.mark.any_chip("erec64")
 def test_a_chip_that_sends_nothing_is_reported_and_leaves_no_folder(board, faults, tmp_path):
     faults.add("silent@0s,for=100d")
     with pytest.raises(BoardError, match="sends no frames; check its clock"):
@@ -122,18 +119,20 @@ def test_a_board_that_never_returns_leaves_the_rest_as_a_gap(marked, tmp_path, m
     assert [(gap.start, gap.stop, gap.cause) for gap in recording.gaps] == [(1560, 3125, "link")]
 
 
-def test_another_protocol_version_is_refused_with_the_remedy(monkeypatch):
-    monkeypatch.setattr(messages, "VERSION", 2)
-    with pytest.raises(
-        BoardError, match=r"^the board speaks protocol 1 and this host 2; .*flash`$"
-    ):
-        neurorelay.connect("emulated", chip="erec64", ideal=True)
+@pytest.mark.any_chip("erec64")
+def test_another_protocol_version_is_refused_with_the_remedy(bench, chip, monkeypatch):
+    address, said = bench.address, r"^the board speaks protocol 1 and this host 2; .*flash`$"
+    with monkeypatch.context() as patch:
+        patch.setattr(messages, "VERSION", 2)
+        with pytest.raises(BoardError, match=said):
+            neurorelay.connect(address, chip=chip.name)
 
 
-def test_another_chip_is_refused_with_the_remedy(monkeypatch):
+def test_another_chip_is_refused_with_the_remedy(bench, monkeypatch):
+    address = bench.address
     monkeypatch.setattr("neurorelay.chips.erec64.CHIP.identity", 0x1234)
     with pytest.raises(BoardError, match=r"^the chip is not erec64: .* with --chip$"):
-        neurorelay.connect("emulated", chip="erec64", ideal=True)
+        neurorelay.connect(address, chip="erec64")
 
 
 def test_channels_that_are_powered_down_directly_are_not_recorded(board):

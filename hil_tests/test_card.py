@@ -4,25 +4,24 @@ import os
 import shutil
 import struct
 import subprocess
-import threading
 
 import numpy as np
 import pytest
+from construct import Container
 
 import neurorelay
 from neurorelay import _card
 from neurorelay._offload.fat32 import Volume
-from neurorelay._session import Done, Received
-from neurorelay.emulator.board import EmulatedBoard
+from neurorelay._session import Done, Received, Refusal
 from neurorelay.emulator.card import create_image
 from neurorelay.emulator.options import Options
-from neurorelay.emulator.world import World
 from neurorelay.recording.documents import Assembler, parse_part
 from neurorelay_protocol import packets
-from neurorelay_protocol.messages import EventCode, Stream
+from neurorelay_protocol.messages import ErrorCode, EventCode, Stream
 from neurorelay_protocol.parser import Parser
 
 pytestmark = pytest.mark.filterwarnings("error::neurorelay.NeurorelayWarning")
+NO_MEMORY = "the board's memory ran out"
 RATE = {"line_code": "clocked", "bit_rate_hz": 640_000}  # 1,000 frames a second, 80 bytes each
 
 
@@ -133,6 +132,21 @@ def test_files_are_served_and_no_number_is_used_twice(carded, image, until):
     assert _card.card_status(session).file == 3
     with pytest.raises(neurorelay.BoardError, match="being written"):
         _card.erase_file(session, 3)
+
+
+def test_a_board_whose_heap_is_in_pieces_is_asked_for_less_at_a_time(monkeypatch):
+    content, room_bytes = bytes(range(250)) * 20, [600]
+
+    def ask(session, name, number, offset, length):
+        if length > room_bytes[0]:
+            raise Refusal(name, Container(code=ErrorCode.UNSUPPORTED, detail=NO_MEMORY))
+        return Container(content=content[offset : offset + length])
+
+    monkeypatch.setattr(_card, "_ask", ask)
+    assert _card.read_file(None, 1, 7, 9000) == content[7:]
+    room_bytes[0] = 100
+    with pytest.raises(Refusal, match=NO_MEMORY):
+        _card.read_file(None, 1, 0, 9000)
 
 
 def test_busy_spells_and_rejected_writes_cost_nothing(carded, image, tmp_path):
@@ -260,48 +274,40 @@ def test_backfill_finds_any_span_of_an_earlier_run(carded, image, tmp_path, unti
 
 
 @pytest.mark.slow
-def test_a_logging_board_is_disturbed_only_on_request(carded, cli, image):
-    made = carded(bit_rate_hz=6400)
-    start_logging(made.board)
-    made.board.close()
-    record = ("record", "out", "--board", made.address, "--chip", "pattern", "--duration", "0.1s")
+@pytest.mark.any_chip("pattern", line_code="clocked", bit_rate_hz=6400)
+@pytest.mark.needs("card", "real-time")
+def test_a_logging_board_is_disturbed_only_on_request(bench, board, cli):
+    number = _card.card_status(start_logging(board)).file
+    board.close()
+    record = ("record", "out", "--board", bench.address, "--chip", board.chip, "--duration", "0.1s")
     assert "--take-over" in cli.error(*record)
-    assert "logging to 00000001.NRL" in cli.ok("card", "--board", made.address).stdout
+    assert f"logging to {number:08d}.NRL" in cli.ok("card", "--board", bench.address).stdout
     cli.ok(*record, "--take-over")
-    assert has_ended(logged(image))
+    with _card.open_session(bench.address) as session:
+        data = b""
+        while not (data and has_ended(blocks_in(data))):  # a file is longer than what it holds
+            part = _card.read_file(session, number, len(data), max(8192, len(data)))
+            assert part
+            data += part
+        _card.erase_file(session, number)
 
 
 @pytest.mark.slow
-def test_autostart_begins_a_new_recording_at_each_start(tmp_path, image, cli):
-
-    world = World(Options("pattern", speed="max", card=str(image)))
-    board, address = EmulatedBoard(world), f"socket://127.0.0.1:{world.port.number}"
-
-    @contextlib.contextmanager
-    def powered():
-        done = threading.Event()
-        thread = threading.Thread(target=board.run, args=(done.is_set,))
-        thread.start()
-        try:
-            yield
-        finally:
-            done.set()
-            thread.join()
-            world.card.lose_power(world.clock.now_s)
-
-    with contextlib.closing(world), contextlib.closing(board):
-        with powered():
-            cli.ok(
-                "autostart", "--board", address, "--chip", "pattern", "--duration", "0.5s",
-                "--set", "bit_rate_hz=640000", "--set", "pattern=random",
-            )  # fmt: skip
-        with powered(), _card.open_session(address) as session:
-            while _card.card_status(session).state == "logging":
-                pass
-        with powered():
-            assert "off" in cli.ok("autostart", "--off", "--board", address).stdout
-        with powered(), _card.open_session(address) as session:
-            assert _card.card_status(session).state == "ready"
+def test_autostart_begins_a_new_recording_at_each_start(switchable, image, cli):
+    options = Options("pattern", speed="max", card=str(image))
+    address, powered = switchable(options)
+    with powered():
+        cli.ok(
+            "autostart", "--board", address, "--chip", "pattern", "--duration", "0.5s",
+            "--set", "bit_rate_hz=640000", "--set", "pattern=random",
+        )  # fmt: skip
+    with powered(), _card.open_session(address) as session:
+        while _card.card_status(session).state == "logging":
+            pass
+    with powered():
+        assert "off" in cli.ok("autostart", "--off", "--board", address).stdout
+    with powered(), _card.open_session(address) as session:
+        assert _card.card_status(session).state == "ready"
     first, second = map(blocks_in, files_on(image).values())
     assert first[0].recording != second[0].recording
     for blocks in first, second:

@@ -20,6 +20,27 @@ posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals 
 EMULATED = ["--board", "emulated", "--chip", "erec64"]
 
 
+class Target:
+    """What `record` is aimed at: by default an emulator of its own, and else the bench's board."""
+
+    def __init__(self, bench, chip, marked):
+        self.launches, self._marked = bench.name == "emulated" and chip.name == "erec64", marked
+        if self.launches:
+            self.flags = ["--board", "emulated", *marked.flags]
+        else:
+            self.flags = ["--board", bench.address, "--chip", chip.name]
+
+    def check(self, recording):
+        assert (recording.samples > 0, recording.gaps) == (True, [])
+        if self.launches:
+            assert np.array_equal(recording.read(), self._marked.uv[: recording.samples])
+
+
+@pytest.fixture
+def target(bench, chip, marked):
+    return Target(bench, chip, marked)
+
+
 def samples_in(path):
     try:
         return neurorelay.open(path).samples
@@ -82,12 +103,13 @@ def test_record_info_and_verify_against_a_separate_emulator(cli, marked):
     assert (damaged.returncode, "damaged: 000000.nrl" in damaged.stdout) == (1, True)
 
 
-def test_one_configuration_file_is_enough(cli):
+@pytest.mark.needs(chip="erec64")
+def test_one_configuration_file_is_enough(bench, cli):
     (cli.folder / "rat.toml").write_text(
-        'board = "emulated"\nchip = "erec64"\nduration = "1s"\n[settings]\ngain = 2\n'
+        f'board = "{bench.address}"\nchip = "erec64"\nduration = "1s"\n[settings]\ngain = 2\n'
         'channels = [4, 5]\n[subject]\nsubject_id = "R7"\nage = "P90D"\n'
     )
-    cli.ok("record", "run", "--config", "rat.toml", "--set", "gain=4", "--speed", "max", "--ideal")
+    cli.ok("record", "run", "--config", "rat.toml", "--set", "gain=4")
     cli.ok("export", "run", "run.nwb")
     assert neurorelay.open(cli.folder / "run").uv_per_count == [3.125 / 4] * 2
     with pynwb.NWBHDF5IO(cli.folder / "run.nwb") as io:
@@ -96,10 +118,10 @@ def test_one_configuration_file_is_enough(cli):
 
 @posix
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP"])
-def test_a_signal_to_the_whole_group_stops_a_recording_cleanly(cli, marked, until, name):
-    recorder = cli.start(
-        "record", "run", "--board", "emulated", *marked.flags, start_new_session=True
-    )
+@pytest.mark.any_chip("erec64")
+@pytest.mark.needs("real-time")
+def test_a_signal_to_the_whole_group_stops_a_recording_cleanly(cli, target, until, name):
+    recorder = cli.start("record", "run", *target.flags, start_new_session=True)
     until(lambda: samples_in(cli.folder / "run"))
     children = psutil.Process(recorder.pid).children(recursive=True)
     os.killpg(recorder.pid, getattr(signal, name))
@@ -107,12 +129,14 @@ def test_a_signal_to_the_whole_group_stops_a_recording_cleanly(cli, marked, unti
     recording = neurorelay.open(cli.folder / "run")
     assert (recorder.returncode, "Traceback" in errors) == (0, False)
     assert (recording.complete, recording.info()["end_reason"]) == (True, "stopped")
-    assert np.array_equal(recording.read(), marked.uv[: recording.samples])
+    target.check(recording)
     assert until(lambda: gone(children))
 
 
-def test_a_killed_recorder_lacks_at_most_its_last_second_and_leaves_no_process(cli, marked, until):
-    recorder = cli.start("record", "run", "--board", "emulated", *marked.flags)
+@pytest.mark.any_chip("erec64")
+@pytest.mark.needs("real-time")
+def test_a_killed_recorder_lacks_at_most_its_last_second_and_leaves_no_process(cli, target, until):
+    recorder = cli.start("record", "run", *target.flags)
     until(lambda: samples_in(cli.folder / "run") > 3000)
     children = psutil.Process(recorder.pid).children(recursive=True)
     killed = neurorelay.open(cli.folder / "run").start_time.now().astimezone()
@@ -120,22 +144,25 @@ def test_a_killed_recorder_lacks_at_most_its_last_second_and_leaves_no_process(c
     recorder.wait()
     recording = neurorelay.open(cli.folder / "run")
     assert recording.duration_s >= (killed - recording.start_time).total_seconds() - 1
-    assert np.array_equal(recording.read(), marked.uv[: recording.samples])
-    assert (len(children), recording.complete) == (2, False)
+    target.check(recording)
+    assert (len(children), recording.complete) == (2 * target.launches, False)
     assert until(lambda: gone(children))
 
 
-def test_the_next_recorder_takes_over_from_a_killed_one(cli, marked, until):
-    address = cli.emulate(*marked.flags)
-    recorder = cli.start("record", "killed", "--board", address, "--chip", "erec64")
+@pytest.mark.any_chip("erec64")
+@pytest.mark.needs("real-time")
+def test_the_next_recorder_takes_over_from_a_killed_one(bench, chip, cli, until):
+    board = ["--board", bench.address, "--chip", chip.name]
+    recorder = cli.start("record", "killed", *board)
     until(lambda: samples_in(cli.folder / "killed"))
-    assert "no other program" in cli.error(
-        "record", "rival", "--board", address, "--chip", "erec64"
-    )
+    assert "no other program" in cli.error("record", "rival", *board)
     recorder.kill()
     recorder.wait()
-    cli.ok("record", "next", "--board", address, "--chip", "erec64", "--duration", "500ms")
-    assert np.array_equal(neurorelay.open(cli.folder / "next").read(), marked.uv[:781])
+    cli.ok("record", "next", *board, "--duration", "500ms")
+    killed, later = (neurorelay.open(cli.folder / name) for name in ("killed", "next"))
+    assert (later.complete, later.gaps) == (True, [])
+    if "exact" in bench.capabilities and chip.name == "erec64":  # the signal starts again
+        assert np.array_equal(later.read(0, 50), killed.read(0, 50))
 
 
 def test_the_firmware_goes_when_emulate_is_killed(cli, until):
@@ -146,27 +173,20 @@ def test_the_firmware_goes_when_emulate_is_killed(cli, until):
 
 
 @posix
-def test_a_full_disk_stops_the_recording_cleanly(cli, marked):
+@pytest.mark.needs(chip="erec64")
+def test_a_full_disk_stops_the_recording_cleanly(cli, target):
     import resource
 
     def small_disk():
         resource.setrlimit(resource.RLIMIT_FSIZE, (500_000, 500_000))
 
-    done = cli.run(
-        "record",
-        "run",
-        "--board",
-        "emulated",
-        *marked.flags,
-        "--speed",
-        "max",
-        preexec_fn=small_disk,
-    )
+    speed = ["--speed", "max"] * target.launches
+    done = cli.run("record", "run", *target.flags, *speed, preexec_fn=small_disk)
     assert (done.returncode, "Traceback" in done.stderr) == (1, False)
     assert done.stderr.splitlines()[-1].startswith("error: the disk is full")
     recording = neurorelay.open(cli.folder / "run")
     assert recording.samples > 5900
-    assert np.array_equal(recording.read(), marked.uv[: recording.samples])
+    target.check(recording)
     cli.ok("verify", "run")
 
 

@@ -1,8 +1,6 @@
 """The compressing chips' way through firmware and host: models, durations, power and the card."""
 
-import contextlib
 import json
-import threading
 
 import numpy as np
 import pytest
@@ -11,9 +9,7 @@ import neurorelay
 from neurorelay import _card
 from neurorelay._offload.sources import open_source
 from neurorelay.chips import chip_type
-from neurorelay.emulator.board import EmulatedBoard
 from neurorelay.emulator.options import Options
-from neurorelay.emulator.world import World
 from neurorelay.recording import verify
 
 pytestmark = pytest.mark.filterwarnings("error::neurorelay.NeurorelayWarning")
@@ -150,30 +146,16 @@ def test_a_recording_is_resumed_with_its_model_alone(cli, tmp_path, model, until
 
 
 @pytest.mark.slow
-def test_a_board_with_no_host_loads_the_model_and_revives_its_chip(tmp_path, signal, model, until):
+def test_a_board_with_no_host_loads_the_model_and_revives_its_chip(
+    switchable, tmp_path, signal, model, until
+):
     image, faults = tmp_path / "card.img", ("chip-power@0.3s,for=200ms",)
-    world = World(Options("cs16", str(signal), 20_000, 1, True, "max", faults, card=str(image)))
-    board, address = EmulatedBoard(world), f"socket://127.0.0.1:{world.port.number}"
-
-    @contextlib.contextmanager
-    def powered():
-        done = threading.Event()
-        thread = threading.Thread(target=board.run, args=(done.is_set,))
-        thread.start()
-        try:
-            yield
-        finally:
-            done.set()
-            thread.join()
-            world.card.lose_power(world.clock.now_s)
-            world.chip.set_power(False)
-            world.chip.set_power(True)
-
-    with contextlib.closing(world), contextlib.closing(board):
-        with powered(), neurorelay.connect(address, chip="cs16", model=model) as connected:
-            connected.autostart("1.5001s")
-        with powered(), _card.open_session(address) as session:
-            until(lambda: _card.card_status(session).state != "logging")
+    options = Options("cs16", str(signal), 20_000, 1, True, "max", faults, card=str(image))
+    address, powered = switchable(options)
+    with powered(), neurorelay.connect(address, chip="cs16", model=model) as connected:
+        connected.autostart("1.5001s")
+    with powered(), _card.open_session(address) as session:
+        until(lambda: _card.card_status(session).state != "logging")
     neurorelay.offload(image, tmp_path / "card")
     recording = neurorelay.open(tmp_path / "card")
     assert (recording.samples, [gap.cause for gap in recording.gaps]) == (30_002, ["power"])

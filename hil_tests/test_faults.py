@@ -48,10 +48,13 @@ def spans(recording):
     return [(gap.cause, gap.start, gap.stop, gap.estimated) for gap in recording.gaps]
 
 
-def test_with_no_fault_every_sample_equals_the_input(record, marked):
-    recording = record(seconds=20)
+@pytest.mark.needs("exact", chip="erec64")
+@pytest.mark.usefixtures("play_marked")
+def test_with_no_fault_every_sample_equals_the_input(board, marked, tmp_path):
+    recording = board.record(tmp_path / "run", 20)
+    check_account(recording, marked, 31250)
     assert np.array_equal(recording.read(), marked.uv[:31250])
-    assert recording.status["lost_frames"] == {"overrun": 0, "slip": 0, "silent": 0}
+    assert board.status()["lost_frames"] == {"overrun": 0, "slip": 0, "silent": 0}
 
 
 @pytest.mark.parametrize("kind", ["drop", "flip", "repeat"])

@@ -9,11 +9,12 @@ from neurorelay.analysis import band_power, plv
 BAND = (150, 250)
 
 
-@pytest.mark.parametrize(
-    "kind", ["plain", pytest.param("rp2040", marks=[pytest.mark.rp2040, pytest.mark.slow])]
-)
-def test_units_are_set_and_read_while_recording(emulate, until, tmp_path, kind):
-    board = emulate(kind, chip="erec64", options={"ideal": True}, gain=2).board
+@pytest.mark.needs(chip="erec64")
+@pytest.mark.usefixtures("also_rp2040_slowly")
+def test_units_are_set_and_read_while_recording(bench, board, until, tmp_path):
+    if "fpga" in bench.capabilities:
+        pytest.skip("the FPGA computes no features")
+    board.configure(gain=2)
     energy, locking = board.feature_units
     energy.band_power(3, BAND, window_samples=256)
     assert energy.read() is None

@@ -84,24 +84,25 @@ def test_a_board_with_no_host_remembers_its_threshold_and_closes_its_file(
     assert alone.times(0, 1).uncertainty_s[0] == float("inf")  # it never met a host
 
 
-@pytest.mark.needs("chip-power", chip="pattern")
+@pytest.mark.any_chip("pattern", **SLOW)
+@pytest.mark.needs("chip-power")
 @pytest.mark.usefixtures("also_rp2040")
-def test_the_host_switches_the_transmitter_and_the_chip_forgets(board, tmp_path):
-    board.configure(**SLOW)
-    status = board.status()
-    assert (status["battery_volts"], status["battery_low"]) == (None, False)
-    board.registers["counter_start"] = 7
+def test_the_host_switches_the_transmitter_and_the_chip_forgets(board, chip, is_set_up, tmp_path):
+    board.configure()
+    assert is_set_up(board, chip)
     board.set_transmitter(False)
     with pytest.raises(BoardError, match="power is off"):
         board.registers["id"]
     board.set_transmitter(True)
-    assert board.registers["counter_start"] == 0
+    assert not is_set_up(board, chip)
     board.set_transmitter(False)
     assert board.record(tmp_path / "run", 0.1).gaps == []
 
 
 def test_settings_that_cannot_work_are_refused(emulate):
     board = emulate("plain").board
+    status = board.status()
+    assert (status["battery_volts"], status["battery_low"]) == (None, False)
     with pytest.raises(SettingError, match=r"from 1\.8 to 5\.5 V"):
         board.set_low_battery(3400)
     with pytest.warns(NeurorelayWarning, match="measures no battery"):

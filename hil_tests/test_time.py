@@ -123,7 +123,7 @@ def test_marks_are_at_their_samples_and_keep_their_text(emulate, tmp_path, cli, 
         assert nwb.acquisition["ElectricalSeries"].rate == 100
 
 
-@pytest.mark.needs(chip="pattern")
+@pytest.mark.any_chip("pattern")
 def test_a_mark_that_cannot_be_kept_is_refused(board):
     for text, why in [("é" * 251, "502 bytes"), ("", "empty"), ("a\0", "NUL"), (7, "not int")]:
         with pytest.raises(SettingError, match=why):

@@ -40,10 +40,12 @@ def test_comes_next(board):
     assert board.status()["state"] != "capturing"
     assert board.stimulation_status()["armed"] == []
     assert (board.registers["feature_0"], board.settings["gain"]) == (0, 2)
+    board.registers["feature_0"] = 5
 
-@pytest.mark.needs("lab:bath")
+@pytest.mark.needs("lab:bath", chip=None)
 def test_has_what_it_needs(bench):
     assert bench.seed == 7
+    assert bench.connect().registers["feature_0"] == 0  # in order, though it takes no `board`
 
 @pytest.mark.needs("crad")
 def test_misspelt(bench): ...

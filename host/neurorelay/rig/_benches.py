@@ -214,14 +214,21 @@ class SharingBench(EmulatedBench):
 class RealBench(Bench):
     """The board is put in order before a test, and made safe after it."""
 
-    _was_reached = False
+    _was_reached = _was_asked_for = False
 
     @property
     def address(self) -> str:
+        """Every way to the board leads through here, whichever fixtures the test takes."""
+        if not self._was_asked_for:
+            self._was_asked_for = True
+            self._put_in_order()
         assert self._file.board
         return self._file.board
 
     def _fresh_board(self) -> Board:
+        return self.connect()
+
+    def _put_in_order(self) -> None:
         with self._safe_session() as session:
             if "card" in self.capabilities:
                 clear_autostart(session)
@@ -231,7 +238,6 @@ class RealBench(Bench):
                 fpga.play(self.address, self._chip, FPGA_SAMPLES)
             except SettingError as error:
                 pytest.skip(str(error).partition(";")[0])
-        return self.connect()
 
     @contextlib.contextmanager
     def _safe_session(self) -> Iterator[Session]:

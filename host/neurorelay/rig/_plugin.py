@@ -171,10 +171,9 @@ def pytest_generate_tests(metafunc: pytest.Metafunc) -> None:
     chips = _chips(metafunc.config)
     marks = [mark for mark in metafunc.definition.iter_markers("needs") if mark.kwargs]
     params: list[Any] = [pytest.param(chip, id=Path(chip).stem) for chip in chips]
-    if marks:
-        if set(marks[0].kwargs) != {"chip"}:
-            pytest.fail(f"{metafunc.definition.name}: the only keyword of `needs` is chip", False)
-        wanted = marks[0].kwargs["chip"]
+    if any(set(mark.kwargs) != {"chip"} for mark in marks):
+        pytest.fail(f"{metafunc.definition.name}: the only keyword of `needs` is chip", False)
+    if marks and (wanted := marks[0].kwargs["chip"]) is not None:
         try:
             names = [chip_type(c).name for c in ([wanted] if isinstance(wanted, str) else wanted)]
         except NeurorelayError as error:
