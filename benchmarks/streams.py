@@ -124,8 +124,8 @@ def replay(boards: list[ReplayedBoard], recorder: psutil.Popen) -> list[tuple[fl
     while recorder.poll() is None:
         wait_s = min(0.1, min(board.due_s for board in boards) - time.monotonic())
         for key, _ in selector.select(max(0, wait_s)):
-            board = key.data
-            if key.fileobj is board.listener:
+            board: ReplayedBoard = key.data
+            if key.fd == board.listener.fileno():
                 board.host = board.listener.accept()[0]
                 board.host.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                 selector.register(board.host, selectors.EVENT_READ, board)
@@ -154,7 +154,8 @@ def measure(folder: Path, count: int, seconds: float) -> bool:
     lines = [f'boards.b{n}.board = "socket://127.0.0.1:{port}"' for n, port in enumerate(ports)]
     config = folder / "streams.toml"
     config.write_text("\n".join([f'chip = "{CHIP}"', f'duration = "{seconds}s"', *lines]))
-    command = [sys.executable, "-m", "neurorelay", "record", folder / "out", "--config", config]
+    command = [sys.executable, "-m", "neurorelay", "record", str(folder / "out")]
+    command += ["--config", str(config)]
     before_s, started_s = children_cpu_s(), time.monotonic()
     with psutil.Popen(command, stderr=subprocess.DEVNULL) as recorder:
         samples = replay(boards, recorder)

@@ -18,6 +18,7 @@ import neurorelay
 from neurorelay import SettingError
 from neurorelay._feed import Live
 from neurorelay._live import Chunk
+from neurorelay._tally import Tally
 from neurorelay._unattended import forecast
 from neurorelay._unattended.alarms import Standing
 from neurorelay._unattended.channels import ChannelJudge
@@ -26,6 +27,7 @@ from neurorelay._unattended.experiment import Experiment
 from neurorelay._unattended.plan import plans_of
 from neurorelay._unattended.state import State
 from neurorelay._unattended.timetable import Timetable
+from neurorelay._unattended.watch import Watch
 from neurorelay.chips import chip_names, chip_type
 from neurorelay.recording import LogWriter
 from neurorelay.recording._tables import Alarms, Battery, Schedule
@@ -202,6 +204,23 @@ def test_flat_and_clipped_channels_are_raised_once_and_cleared(name):
         "CLEARED flat: no channel is flat",
     ]
     assert said == expected[:: 1 + chip.sends_spikes]
+
+
+@pytest.mark.parametrize(("fetched", "alarms"), [(10, []), (-1, ["loss"])])
+def test_a_backlog_is_a_loss_only_if_it_does_not_shrink(fetched, alarms):
+    chip, power = chip_type("pattern")({"rate_hz": 10}), SimpleNamespace(low_mv=0, wired=0)
+    connection = SimpleNamespace(chip=chip, session=SimpleNamespace(query=lambda _: power))
+    standing = Standing(SimpleNamespace(say=lambda *_: None), None, [])
+    watch, tally = Watch(connection, Config(), None, standing), Tally(1, 1, 0, 4)
+    runs = SimpleNamespace(by_identity={0: SimpleNamespace(first_sample=0, tally=tally)})
+    for second in range(80):
+        frames, missing = 2000 + 10 * second, 1000 - fetched * second
+        tally.wanted_frames.remove(0, frames)
+        tally.wanted_frames.add(0, missing)
+        watch._judge_loss(
+            SimpleNamespace(frames=frames, received_frames=frames - missing, runs=runs)
+        )
+    assert [each.alarm for each in standing.notices()] == alarms
 
 
 def made_up(folder, fixtures, start_s, error, seconds, step=(np.inf, 0)):

@@ -47,6 +47,8 @@ class Watch(Feature):
         self._limits = config.alarms or Alarms()
         self._rate_hz = connection.chip.capture.frame_rate_hz
         self._losses: deque[tuple[int, int]] = deque()  # frames, and how many of them were lost
+        self._earlier_frames = 0
+        self._backlog = (0, 0)  # when the frames being fetched last became fewer, and how many
         self._reading = (0, 0)  # the run and time of the latest, since backfill brings old ones
         power = read_power(connection)
         self.closing_volts = power.low_mv / 1000
@@ -112,17 +114,8 @@ class Watch(Feature):
             self._standing.clear(self._board, "card", "the card is logging")
 
     def _judge_loss(self, acquisition: Acquisition) -> None:
-        """What is still being fetched from the board is not lost yet."""
         losses, frames, span = self._losses, acquisition.frames, _LOSS_SPAN_S * self._rate_hz
-        runs = acquisition.runs.by_identity.values()
-        given_up = [run.first_sample + stop for run in runs for _, stop in run.tally._given_up]
-        self._earlier_frames = max([self._earlier_frames, *given_up])
-        wanted = sum(
-            max(0, stop - max(start, self._earlier_frames - run.first_sample))
-            for run in runs
-            for start, stop in run.tally.wanted_frames
-        )
-        lost = max(0, frames - acquisition.received_frames - wanted)
+        lost = max(0, frames - acquisition.received_frames - self._being_fetched(acquisition))
         while len(losses) > 1 and losses[1][0] <= frames - span:
             losses.popleft()
         losses.append((frames, lost))
@@ -134,6 +127,21 @@ class Watch(Feature):
         elif lately <= allowed / 2 and frames - losses[0][0] >= span:
             text = f"{lately / self._rate_hz:.1f} s lost in the last minute"
             self._standing.clear(self._board, "loss", text)
+
+    def _being_fetched(self, acquisition: Acquisition) -> int:
+        """Frames that are not lost yet. They count as lost once a minute brings no fewer."""
+        runs = acquisition.runs.by_identity.values()
+        given_up = [run.first_sample + stop for run in runs for _, stop in run.tally._given_up]
+        self._earlier_frames = max([self._earlier_frames, *given_up])
+        wanted = sum(
+            max(0, stop - max(start, self._earlier_frames - run.first_sample))
+            for run in runs
+            for start, stop in run.tally.wanted_frames
+        )
+        if not 0 < self._backlog[1] <= wanted:
+            self._backlog = acquisition.frames, wanted
+        is_stuck = acquisition.frames - self._backlog[0] >= _LOSS_SPAN_S * self._rate_hz
+        return 0 if is_stuck else wanted
 
     def _write_events(self, acquisition: Acquisition) -> None:
         """They wait until a run has its place, and so its description."""
