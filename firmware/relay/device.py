@@ -37,7 +37,7 @@ class Service(service.Service):
         }
         self._pair: codec_device.LogClock | None = None
         self._pair_due_us = self._reading_due_us = self._measure_due_us = 0
-        self._battery_mv = 0
+        self._battery_mv = self._moments = 0
         self._low = False
         try:
             with open(relay.board.storage + _SETTINGS) as file:
@@ -63,6 +63,11 @@ class Service(service.Service):
         if pair and relay.stored_tap and now_us >= self._pair_due_us:
             # Again and again, so that a lone file from the card has one too.
             self._pair_due_us = now_us + _REPEAT_US
+            ledger = relay.stored_tap.run.ledger
+            if ledger.moments <= self._moments + 2 and not relay.stored_tap.moments_waiting():
+                # Old pairs, which the card has, would lie strewn over the last of the heap.
+                ledger.shed_moments(_LONG_MOMENTS)
+            self._moments = ledger.moments
             event = codec.encode_clock_event(pair.sent_ns, pair.received_ns, pair.utc_ns)
             return self._log(pair.time_us, event)
         if self._low and relay.board.powered and relay.state() != codec.STATE_CAPTURING:

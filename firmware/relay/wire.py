@@ -21,7 +21,8 @@ def append_crc(buffer: "Buffer", size: int) -> None:
 
 
 def packet(kind: int, body: bytes) -> bytearray:
-    buffer = bytearray(bytes(HEADER_BYTES) + body + bytes(CRC_BYTES))
+    buffer = bytearray(HEADER_BYTES + len(body) + CRC_BYTES)  # no copies: room is scarce
+    buffer[HEADER_BYTES:-CRC_BYTES] = body
     put_header(buffer, kind, len(body))
     append_crc(buffer, HEADER_BYTES + len(body))
     return buffer
