@@ -73,6 +73,6 @@ def connect(
         opened.callback(connection.close)
         connection.takes_over = take_over
         connection.warn_of_failure()
-        if read_power(connection).transmitter:  # else that waits until the chip is needed
-            connection.identify_chip()
+        if read_power(connection).transmitter and not connection.is_polling():
+            connection.identify_chip()  # else that waits until the chip is needed
         return Board(connection, opened.pop_all())

@@ -116,12 +116,18 @@ class Connection:
         self.session.close()
         self.clock.close()
 
+    def is_polling(self) -> bool:
+        """Whether a run has SPI to itself, such as one that a killed recorder left going."""
+        is_polled = bool(self.chip.capture.commands)
+        return is_polled and self.session.status().status.state == State.CAPTURING
+
     def identify_chip(self) -> None:
         chip = self.chip
         if "id" not in chip.registers:
             return  # reading each register back then shows that a chip is there
         found = self.read_register("id")
-        if found in (0, 0xFFFF_FFFF):
+        size = sum(len(each.send) for each in chip.spi_transfers(SpiStep("id", 0, read=True)))
+        if found in (0, chip.spi_value(b"\xff" * size)):
             raise BoardError(
                 f"no chip answers on SPI (its id reads 0x{found:08X}); check its power and wiring"
             )
@@ -135,6 +141,8 @@ class Connection:
         """Bring board and chip to the chosen settings, whatever they were doing."""
         for feature in self.features:
             feature.prepare_chip()
+        if self.is_polling():
+            self.halt()
         self.identify_chip()
         self._check_board_can_capture()
         self.halt()
