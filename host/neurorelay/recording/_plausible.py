@@ -64,7 +64,7 @@ def inflate(packed: bytes, most_bytes: int) -> bytes:
     stream = zlib_ng.decompressobj()  # faster, and opening a day inflates all its events
     try:
         content = stream.decompress(packed, most_bytes + 1)
-    except zlib_ng.error as error:
+    except zlib_ng.error as error:  # type: ignore[misc]  # its stub has an instance
         raise zlib.error(error) from None
     if not stream.eof or len(content) > most_bytes:
         raise zlib.error("cut short, or too long")

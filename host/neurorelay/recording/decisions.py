@@ -3,7 +3,6 @@
 Samples are stored as counted from their run's start, since an offload may move a run.
 """
 
-import itertools
 import json
 import warnings
 import zlib
@@ -117,8 +116,8 @@ def decision_problems(log: Log) -> Iterator[str]:
         for run in (run for key, run in file.runs.items() if key.recording == log.recording):
             found = (Parser().feed(file.read_piece(piece)) for piece in run.decisions)
             blocks = (as_block(packets[0]) for packets in found if packets)
-            records = itertools.chain(unpack_events(run.events), filter(None, blocks))
-            count += sum(_is_unreadable(record.payload) for record in records)
+            count += sum(_is_unreadable(event.payload) for event in unpack_events(run.events))
+            count += sum(_is_unreadable(block.payload) for block in blocks if block)
     if count:
         yield f"{count} of the closed loop's records cannot be read, though their checksums hold"
 
