@@ -37,6 +37,7 @@ CHIP, TARGET = "erec64", 0.5
 
 class Tape(NamedTuple):
     hello: dict[str, Any]
+    abilities: dict[str, Any]
     blocks: list[Block]
     counts: np.ndarray
     rate_hz: float
@@ -46,10 +47,11 @@ def make_tape(folder: Path) -> Tape:
     with neurorelay.connect("emulated", chip=CHIP, speed="max") as board:
         recording = board.record(folder, 1)
         hello = dict(board._connection.session.hello)
+        abilities = dict(board._connection.session.query("get_abilities"))
     found = (as_block(packet) for packet in recording._log.files[0].packets())
     blocks = [block for block in found if block and block.stream == Stream.DATA][:-1]
     counts = recording.read_counts(0, sum(block.frames for block in blocks))
-    return Tape(hello, blocks, counts, recording.rate_hz)
+    return Tape(hello, abilities, blocks, counts, recording.rate_hz)
 
 
 class ReplayedBoard:
@@ -96,6 +98,8 @@ class ReplayedBoard:
     def _answer(self, name: str, asked: Container) -> tuple[str, dict[str, Any]]:
         if name == "hello":
             return "hello_reply", self._tape.hello
+        if name == "get_abilities":
+            return "abilities", self._tape.abilities
         if name == "get_power":
             return "power", {"transmitter": 1}
         if name == "spi":
@@ -124,7 +128,7 @@ def replay(boards: list[ReplayedBoard], recorder: psutil.Popen) -> list[tuple[fl
     while recorder.poll() is None:
         wait_s = min(0.1, min(board.due_s for board in boards) - time.monotonic())
         for key, _ in selector.select(max(0, wait_s)):
-            board: ReplayedBoard = key.data
+            board = key.data
             if key.fd == board.listener.fileno():
                 board.host = board.listener.accept()[0]
                 board.host.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)

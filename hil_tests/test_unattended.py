@@ -162,6 +162,10 @@ def test_a_preview_is_watched_and_a_flat_battery_is_waited_out(tmp_path, until):
 
 @pytest.mark.exhaustive
 @pytest.mark.timeout(900)
-def test_the_soak_and_the_streams_in_small(tmp_path):
+def test_the_soak_in_small(tmp_path):
     assert runpy.run_path(BENCHMARKS / "soak.py")["soak"](tmp_path / "out", tmp_path, 2, 1, 0)
+
+
+@pytest.mark.exhaustive
+def test_the_streams_in_small(tmp_path):
     runpy.run_path(BENCHMARKS / "streams.py")["measure"](tmp_path, 2, 3)  # it checks every sample
