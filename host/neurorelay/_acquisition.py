@@ -315,8 +315,8 @@ class Acquisition:
             for tally in tallies:
                 tally.want_again()
         self._backfill.ask(connection.session, tallies)
-        frames = sum(stop - start for tally in tallies for start, stop in tally.wanted_frames)
-        if frames and self._stopping:
+        if self._stopping and any(tally.wanted_frames for tally in tallies):
+            frames = sum(stop - start for tally in tallies for start, stop in tally.wanted_frames)
             seconds = frames / connection.chip.capture.frame_rate_hz
             self.trouble = f"fetching {seconds:.0f} s that were missed; stop again to leave them"
 

@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 
 from construct import Container
 
-from neurorelay_protocol.messages import Stream
+from neurorelay_protocol.messages import EventCode, Stream
 
 from ._session import Received
 from ._tally import Tally
@@ -56,14 +56,15 @@ class Run:
         if self.frame_clock:
             held, self.held = self.held, []
             yield from held
-        elif received.block.stream == Stream.HOST and not received.block.frames:
-            clocks = [
-                each
-                for each in self.held
-                if each.block.stream == Stream.HOST and not each.block.frames
-            ]
+        elif _is_clock_pair(received):
+            clocks = list(filter(_is_clock_pair, self.held))
             for each in clocks[1:-1]:  # a chip may stay silent for days: keep two clock pairs
                 self.held.remove(each)
+
+
+def _is_clock_pair(received: Received) -> bool:
+    block = received.block
+    return block.stream == Stream.HOST and block.payload[:1] == bytes([EventCode.CLOCK])
 
 
 class Runs:
