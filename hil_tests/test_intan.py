@@ -6,11 +6,17 @@ import json
 import numpy as np
 import pytest
 
-from neurorelay import BoardError, SettingError, TriggerLimits
+import neurorelay
+from neurorelay import BoardError, Limits, Rule, SettingError, TriggerLimits, _card
 from neurorelay.chips import chip_type
+from neurorelay.chips._intan.emulator import Rhd2000Model
+from neurorelay.emulator.options import Options
 from neurorelay.rig.sources import Stimulus, open_source
 
 TRIGGER = TriggerLimits(width="1ms", rate_hz=10, duty=0.1)
+STIMULATION = Limits(
+    current_ua=100, charge_nc=10, area_um2=2e5, density_uc_cm2=30, imbalance=0, rate_hz=1, duty=0.1
+)
 OHM = [10e3, 1e6, 33e3, 100e3, 330e3, 1e6, 10e3, 1e12]
 DEGREES = [-60, -85, -30, -45, -70, 0, 0, -90]
 ELECTRODES = {"electrode_ohm": OHM, "electrode_deg": DEGREES}
@@ -56,21 +62,61 @@ def test_impedance_and_what_is_refused_around_polling(emulate, tmp_path, monkeyp
         next(chunks)
         with pytest.raises(BoardError, match="busy polling"):
             board.registers["id"]
-        with pytest.raises(BoardError, match="nothing is armed during a polled run"):
-            board.arm(TRIGGER)
         assert not any(next(chunks).lost_before for _ in range(3))
-    board.arm(TRIGGER)  # with the list already on the board
-    with pytest.raises(BoardError, match="armed board does not poll"):
-        board._connection.session.act("start", recording=1, run=0, frame_limit=0)
-    with pytest.raises(BoardError, match="armed board does not poll"):
-        board.record(tmp_path / "run", 0.01)
     assert own.seen("rejected") == []
+
+
+def test_the_trigger_is_armed_before_or_during_a_run_with_no_word_on_spi(
+    switchable, tmp_path, monkeypatch
+):
+    heard, transfer = [], Rhd2000Model.transfer
+    monkeypatch.setattr(
+        Rhd2000Model, "transfer", lambda *given: heard.append(given[1]) or transfer(*given)
+    )
+    address, powered = switchable(Options("rhd2216", ideal=True, speed="max", card=""))
+    settings = {"channels": "0", "rate_hz": 1000}
+    with powered(), neurorelay.connect(address, chip="rhd2216", settings=settings) as board:
+        with contextlib.closing(board.stream()) as chunks:
+            next(chunks)
+            assert heard
+            heard.clear()
+            with pytest.raises(BoardError, match="polled chip has no stimulators"):
+                board.arm(STIMULATION)
+            board.arm(TRIGGER)
+            board.trigger("1ms")
+            board.disarm()
+            assert not any(next(chunks).lost_before for _ in range(3))
+        board.arm(TRIGGER)
+        assert heard == []
+        rule = Rule(lambda window: True, window="10ms", trigger="1ms", max_age="60s")
+        recording = board.record(tmp_path / "run", 0.3, rules=[rule])
+    assert recording.gaps == []
+    assert "fired" in recording.decisions()["outcome"]
+    assert recording.info()["events"]["trigger"] >= 1
+
+
+def test_autostart_sets_the_chip_up_with_no_host(switchable, tmp_path):
+    options = Options(
+        "rhd2132", speed="max", card=str(tmp_path / "card.img"), **playing(tmp_path, 1000)
+    )
+    address, powered = switchable(options)
+    settings = {"channels": "0,5,31", "rate_hz": 1000}
+    with powered(), neurorelay.connect(address, chip="rhd2132", settings=settings) as board:
+        board.autostart("0.2s")
+    with powered(), _card.open_session(address) as session:
+        while _card.card_status(session).state == "logging":
+            pass
+    neurorelay.offload(tmp_path / "card.img", tmp_path / "run")
+    recording = neurorelay.open(tmp_path / "run")
+    assert (recording.samples, recording.gaps) == (200, [])
+    assert_exact(recording)
 
 
 def test_a_stimulator_is_never_polled(emulate):
     board = emulate("plain", chip="bbci64", options={"ideal": True}).board
     with pytest.raises(SettingError, match="no circuit to test"):
         board.impedance()
+    board.arm(TRIGGER)
     connection = board._connection
     connection.chip = chip_type("rhd2216")()
     capture, polling = connection.set_up_commands()[:2]

@@ -107,10 +107,10 @@ class Relay:
         if "safety" in self.services:
             self.services["safety"].disarm(cause)  # type: ignore[attr-defined]
 
-    def free_bus(self, is_arming: bool = False) -> None:
+    def free_bus(self) -> None:
         """Before any use of the chip's SPI, which a polled run holds. May raise Refusal."""
         if "polled" in self.services:
-            self.services["polled"].free_bus(is_arming)  # type: ignore[attr-defined]
+            self.services["polled"].free_bus()  # type: ignore[attr-defined]
 
     def state(self) -> int:
         if self.run and not self.run.ended:

@@ -32,7 +32,7 @@ class Service(service.Service):
         if setup and setup.line_code == codec.LINE_POLLED:
             if setup is not self._setup:
                 raise Refusal(codec.ERROR_WRONG_STATE, "not ready: send the list of commands")
-            self._require_no_stimulation()
+            self._require_no_stimulator()
 
     def begin_run(self) -> None:
         run = self.relay.run
@@ -52,14 +52,12 @@ class Service(service.Service):
                 self._sending = True
         return NOTHING_TO_DO
 
-    def free_bus(self, is_arming: bool = False) -> None:
+    def free_bus(self) -> None:
         """Stop sending until the next turn, where that costs no frame; or else refuse."""
         run = self.relay.run
-        if self._in_run and run and not run.ended:
-            if is_arming:
-                raise Refusal(codec.ERROR_UNSAFE, "nothing is armed during a polled run; stop it")
-            if self._sending and not (run.troubled and run.ring.waiting() <= 0):
-                raise Refusal(codec.ERROR_WRONG_STATE, "SPI is busy polling the chip; stop the run")
+        is_under_way = self._in_run and self._sending and run and not run.ended
+        if run and is_under_way and not (run.troubled and run.ring.waiting() <= 0):
+            raise Refusal(codec.ERROR_WRONG_STATE, "SPI is busy polling the chip; stop the run")
         self._rest()
 
     def _rest(self) -> None:
@@ -67,11 +65,9 @@ class Service(service.Service):
             self._poller.rest()
             self._sending = False
 
-    def _require_no_stimulation(self) -> None:
+    def _require_no_stimulator(self) -> None:
         if self.relay.has_stimulator:
             raise Refusal(codec.ERROR_UNSAFE, "a stimulator has answered, and is never polled")
-        if self.relay.is_armed:
-            raise Refusal(codec.ERROR_UNSAFE, "an armed board does not poll; disarm it")
 
     def _set_polling(self, command: codec_polled.SetPolling, channel: object) -> None:
         relay, setup = self.relay, self.relay.setup
@@ -87,7 +83,7 @@ class Service(service.Service):
         self.free_bus()
         self._in_run, self._setup = False, None
         find_stimulator(relay)  # the chip may have been changed since it was last asked
-        self._require_no_stimulation()
+        self._require_no_stimulator()
         self._poller = self._poller or relay.board.poller()  # type: ignore[attr-defined]
         try:
             self._poller.prepare(setup, command)

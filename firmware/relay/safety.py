@@ -117,6 +117,9 @@ class Service(service.Service):
             raise self.refusal("no limit may be over 2 mA, or an imbalance of a half")
         if limits.charge_pc * 100000 > limits.area_um2 * limits.density_nc_cm2:
             raise self.refusal("that charge is too dense for the electrode's area")
+        if self._is_polled() and self.relay.state() == codec.STATE_CAPTURING:
+            raise self.refusal("a polled chip has no stimulators; arm only the trigger")
+        self.relay.free_bus()
         if not find_stimulator(self.relay):
             raise self.refusal("no stimulator answers; check the chip, its power and its wires")
         if not self._stimulators:
@@ -145,17 +148,25 @@ class Service(service.Service):
     def _look_at_pin(self) -> None:
         """Only a disarmed board can tell that the pin falls, so either output's arming looks."""
         self._check()
-        if not self._owner:
-            transfer = self.relay.board.transfer
-            self._pin_was_low = find_stimulator(self.relay) and any(
-                not transfer(CLOCK_HZ, 0, _READ_STATUS, _PIN_US)[3] & 1 for _ in range(2)
+        if self._owner:
+            return
+        relay, self._pin_was_low = self.relay, False
+        # A polled chip is asked when its list is set, and must hear nothing else after that.
+        if relay.has_stimulator is not False or not self._is_polled():
+            relay.free_bus()
+            self._pin_was_low = find_stimulator(relay) and any(
+                not relay.board.transfer(CLOCK_HZ, 0, _READ_STATUS, _PIN_US)[3] & 1
+                for _ in range(2)
             )
+
+    def _is_polled(self) -> bool:
+        setup = self.relay.setup
+        return bool(setup and setup.line_code == codec.LINE_POLLED)
 
     def _check_arming(
         self, limits: "safety.ArmStimulation | safety.ArmTrigger", channel: object
     ) -> None:
         self._check()
-        self.relay.free_bus(True)
         if not channel or self._owner not in (None, channel):
             raise self.refusal("only a host can arm, and only one at a time; disarm first")
         is_trigger = isinstance(limits, safety.ArmTrigger)

@@ -488,8 +488,8 @@ _MESSAGES = (
         ),
         "Follows a `set_capture` of `POLLED`. A run sends these commands round and round, evenly "
         "spaced, each under its own chip select. A round's answers are a frame if the first two "
-        "are the preamble; the first round is none. `UNSAFE`, as is `start`, while armed or "
-        "beside a stimulator. Answered by `done`.",
+        "are the preamble; the first round is none. `UNSAFE`, as is `start`, beside a "
+        "stimulator. Answered by `done`.",
         "polled",
     ),
     Message(
