@@ -169,6 +169,20 @@ def test_a_register_written_directly_changes_the_settings_or_is_refused():
             Rhd2132({key: value})
 
 
+@pytest.mark.parametrize(
+    ("settings", "told"),
+    [
+        ({"rate_hz": 1000, "highpass_hz": 300}, "not below the low-pass at 300 Hz"),
+        ({"lowpass_hz": 100, "highpass_hz": 250}, "not below the low-pass at 100 Hz"),
+        ({"rate_hz": 1000, "offset_removal_hz": 300}, "out of reach.*use 110,"),
+        ({"rate_hz": 30_000, "offset_removal_hz": 0.01}, "out of reach.*use 0.146,"),
+    ],
+)
+def test_a_band_that_the_chip_would_not_give_is_refused(settings, told):
+    with pytest.raises(SettingError, match=told):
+        Rhd2132(settings)
+
+
 def test_a_capture_of_the_pins_gives_settings_samples_and_gaps(tmp_path):
     settings = {"channels": "2,7,9", "rate_hz": 30_000, "highpass_hz": 300, "lowpass_hz": 5000}
     chip = chip_type("rhd2216")(settings | {"offset_removal_hz": "off"})

@@ -4,7 +4,7 @@ A round converts each chosen channel, and then reads the two registers of `test`
 last of all. Their answers open the next round, as its preamble, and the samples follow.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, ClassVar
 
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from .._impedance import Impedances
     from ..base import Sample
     from ..model import ChipModel, Conditions
+    from ..trained import Trained
 
 _CALIBRATION = "calibration"  # a step of the set-up, and no register
 _IDLE_TEST = reg.TEST_DAC_ON << 8 | 10  # any amplifier would do; not 0, to tell it from chance
@@ -38,6 +39,24 @@ class Rhd2000(Chip):
     tissue_table = options.ELECTRODES
     count_range = (-reg.MID_CODE, reg.MID_CODE - 1)
     poll_clock_hz = 24_000_000
+
+    def __init__(
+        self, settings: Mapping[str, object] | None = None, trained: "Trained | None" = None
+    ) -> None:
+        super().__init__(settings, trained)
+        if (highpass_hz := self.settings["highpass_hz"]) >= self._lowpass_hz:
+            raise SettingError(
+                f"highpass_hz={highpass_hz:g} is not below the low-pass at {self._lowpass_hz:g} "
+                "Hz, so nothing would pass; lower it, or raise lowpass_hz or rate_hz"
+            )
+        if code := self._removal_code:
+            wanted_hz = self.settings["offset_removal_hz"]
+            nearest_hz = bandwidth.offset_removal_hz(code, self.settings["rate_hz"])
+            if not wanted_hz / 2 <= nearest_hz <= 2 * wanted_hz:
+                raise SettingError(
+                    f"offset_removal_hz={wanted_hz:g} is out of reach at this rate; use "
+                    f"{nearest_hz:.3g}, which is the nearest, or off"
+                )
 
     @cached_property
     def capture(self) -> Capture:

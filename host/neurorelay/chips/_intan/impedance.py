@@ -36,7 +36,7 @@ class _Test(Rhd2000):
     def __init__(self, chip: Rhd2000, channel: int, scale: int, negative: bool) -> None:
         vars(self).update(name=chip.name, identity=chip.identity, setting_table=chip.setting_table)
         super().__init__(_SETTINGS | {"channels": [channel]})
-        self._powered = chip.register_values()["power"]
+        self._powered = (1 << chip.amplifiers) - 1
         self._control = reg.TEST_DAC_ON | reg.TEST_ON | scale << reg.TEST_SCALE_SHIFT
         self._control |= reg.TEST_NEGATIVE * negative
 
@@ -61,7 +61,7 @@ class _Test(Rhd2000):
         return None
 
     def register_values(self) -> dict[str, int]:
-        """The other amplifiers stay on, or each would have to settle when its turn came."""
+        """All amplifiers are on, as in Intan's own test, and settled by their turn."""
         return super().register_values() | {"power": self._powered}
 
     def decode(self, frames: NDArray[np.uint8]) -> NDArray[np.int16]:
