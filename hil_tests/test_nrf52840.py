@@ -47,6 +47,14 @@ def assert_in_place(recording):
     assert np.array_equal(counters[there], there)
 
 
+def test_spi_is_never_faster_than_the_chip_allows(connect):
+    session = connect(KILOHERTZ)._connection.session
+    steps = [{"send": bytes(5), "expect": b"", "mask": b"", "wait_us": 0}]
+    assert len(session.act("spi", clock_hz=125_000, mode=0, steps=steps).received) == 5
+    with pytest.raises(BoardError, match="125000 Hz or more"):
+        session.act("spi", clock_hz=100_000, mode=0, steps=steps)
+
+
 def test_the_fastest_stream_is_exact_and_on_time(connect, tmp_path):
     """Over six laps of the buffer, three of the ring, and the clock's wrap."""
     recording = connect(FASTEST).record(tmp_path / "run", 1.8)

@@ -14,11 +14,12 @@ from machine import Pin, mem32
 from micropython import const
 
 from .. import codec, wire
+from ..checks import Refusal
 from . import nrf_circuit
 from . import nrf_pins as pins
 from . import nrf_registers as reg
 from .nrf_capture import Capture
-from .nrf_spi import Spi
+from .nrf_spi import SLOWEST_HZ, Spi
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -88,6 +89,9 @@ class Board:
         return False
 
     def transfer(self, clock_hz: int, mode: int, send: bytes, wait_us: int) -> bytes:
+        if clock_hz < SLOWEST_HZ:
+            reason = f"an nRF52840's SPI clock is {SLOWEST_HZ} Hz or more; use a Pico"
+            raise Refusal(codec.ERROR_UNSUPPORTED, reason)
         self._spi.init(baudrate=clock_hz, mode=mode, pull=Pin.PULL_DOWN)
         self._select.value(0)
         received = self._spi.exchange(send)

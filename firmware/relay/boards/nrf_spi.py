@@ -6,7 +6,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from ..hardware import Buffer
 
-_SLOWEST_HZ = 125000
+SLOWEST_HZ = 125000
 
 
 class Spi:
@@ -18,7 +18,7 @@ class Spi:
     def init(self, *, baudrate: int, mode: int = 0, pull: "int | None" = Pin.PULL_UP) -> None:
         """The port rounds a clock up, which a chip or a card need not bear. This rounds it down."""
         clock_hz = self._fastest_hz
-        while clock_hz > max(baudrate, _SLOWEST_HZ):
+        while clock_hz > max(baudrate, SLOWEST_HZ):
             clock_hz //= 2
         if (clock_hz, mode) != self._format:
             self._spi = SPI(
