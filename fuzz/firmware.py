@@ -199,7 +199,7 @@ def _brief(traceback: list[str]) -> str:
 
 
 def stimulating_chips() -> list[str]:
-    return [name for name in chip_names() if chip_type(name).tissue_table]
+    return [name for name in chip_names() if chip_type(name).pulse_count_bits]
 
 
 def run(dice: Random) -> None:

@@ -1,5 +1,6 @@
 """docs/own-chip.md, followed by its own code blocks; and chip files on an emulated board."""
 
+import os
 import re
 import shlex
 import subprocess
@@ -12,6 +13,7 @@ import pytest
 
 import neurorelay
 from neurorelay import BoardError, cli
+from neurorelay._offload.fat32 import Volume
 from neurorelay.chips import named_chip
 
 PAGE = (Path(__file__).parents[1] / "docs" / "own-chip.md").read_text(encoding="utf-8")
@@ -23,7 +25,7 @@ def conform(*arguments, chips=1):
     command = [sys.executable, "-m", *map(str, arguments)]
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
-    assert f" {4 * chips} passed in" in done.stdout
+    assert re.search(rf" {4 * chips} passed(, \d+ warnings?)? in", done.stdout)
 
 
 @pytest.fixture
@@ -75,7 +77,14 @@ def test_a_file_with_no_id_opens_from_the_card_and_outlasts_a_loss_of_power(fixt
     with neurorelay.connect("emulated", chip=file, **options, **EMULATED) as board:
         file.unlink()
         live = board.record(tmp_path / "live", "3s", card=True)
-    neurorelay.offload(tmp_path / "card.img", tmp_path / "alone")
+    with (tmp_path / "card.img").open("rb") as image:
+        volume = Volume(lambda at, count: os.pread(image.fileno(), count, at), "card")
+        folder = next(entry for entry in volume.entries(volume.root) if entry.name == "NRELAY")
+        [entry] = (entry for entry in volume.entries(folder) if entry.size)
+        read, size = volume.open(entry)
+        (tmp_path / "copied").mkdir()
+        (tmp_path / "copied" / entry.name).write_bytes(read(0, size))
+    neurorelay.offload(tmp_path / "copied", tmp_path / "alone")
     alone = neurorelay.open(tmp_path / "alone")
     assert [gap.cause for gap in alone.gaps] == ["power"]
     assert alone.gaps[0].stop < alone.samples

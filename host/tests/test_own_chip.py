@@ -11,6 +11,7 @@ import pytest
 
 import neurorelay
 from neurorelay import NeurorelayWarning, RecordingError, SettingError, plugin
+from neurorelay._connection import Connection
 from neurorelay.chips import chip_type, named_chip
 from neurorelay.chips._own.plugins import warn_of_clash
 from neurorelay.chips.base import SpiStep
@@ -112,7 +113,7 @@ def test_a_file_can_describe_erec64s_frames(chip_of, fixtures):
         ('"lab8"', '"erec64"', "'name' is taken"),
         ('"lab8"', '"../x"', "'name' must"),
         ("sample_bits", "sample_bit", "'frame.sample_bit'.*did you mean 'sample_bits'"),
-        ("sample_bits = 12", "sample_bits = 24", "'frame.sample_bits'.*16"),
+        ("sample_bits = 12", "sample_bits = 24", "'frame.sample_bits'.*16.*padding"),
         ("mode = 1", 'mode = "1"', "'spi.mode' must be a whole number"),
         ('"0 aaaaaaa', '"0 aaaaaa', "'spi.write' has 15 bits"),
         ('"1 aaaaaaa', '"0 aaaaaaa', "'spi.read' looks like a write"),
@@ -133,6 +134,8 @@ def test_a_file_can_describe_erec64s_frames(chip_of, fixtures):
         ('"clocked"', '"spi"', "'stream.line_code' must be 'clocked', 'ddr' or 'pwm'"),
         ('"clocked"', '"pwm"', "'stream.preamble' must"),
         ('"clocked"', '"clocked"\nrate_hz = 1000', "'stream.rate_hz' is also given"),
+        ("gain = { field", "GAIN = { field", "'settings.GAIN'.*write gain"),
+        ("id = {", "ID = {", "'registers.ID'.*write id"),
         ("[7, 6,", "[7, 7,", "'frame.channel_order'"),
         ("uv_per_count = 4.0", "", "'front_end.uv_per_count' is missing"),
         ("uv_per_count = 4.0", "uv_per_count = nan", "'front_end.uv_per_count'"),
@@ -144,6 +147,11 @@ def test_a_mistake_is_named_by_its_key(chip_of, right, wrong, told):
     assert right in LAB8
     with pytest.raises(SettingError, match=f"^[^\n]*chip.toml[^\n]*{told}[^\n]*$"):
         chip_of(LAB8.replace(right, wrong, 1))
+
+
+def test_spi_has_defaults(chip_of):
+    chip = chip_of(re.sub(r"\[spi\].*?\n\n", "", LAB8, count=1, flags=re.S))()
+    assert chip.spi_write("bias", 0x15).hex() == "8300000015"
 
 
 def test_every_figure_can_be_specified():
@@ -158,7 +166,10 @@ def test_an_override_moves_registers_in_driver_and_emulator(chip_of, fixtures):
     assert (model.output, model.transfer(bytes.fromhex("0200000000"))) == (None, bytes(5))
     model.transfer(bytes.fromhex("9000000001"))
     assert model.output == chip.capture
-    other = chip_type(fixtures / "chip-override-v1.toml")()
+    with pytest.warns(
+        NeurorelayWarning, match="40 00 00 00 00, looks like a write of 0 to enable_a"
+    ):
+        other = chip_type(fixtures / "chip-override-v1.toml")()
     assert (other.spi_mode, other.spi_write("control", 1).hex()) == (2, "2080000000")
     assert other.emulator(IDEAL).transfer(other.spi_read("id")).hex() == "0080263747"
 
@@ -206,6 +217,23 @@ def test_overrides_that_are_refused(chip_of, base, line, told):
         chip_of(f'version = 1\nbase = "{base}"\n{line}')
 
 
+def test_a_chip_with_tissue_need_not_be_a_stimulator(chip_of, install):
+    tissue = '    tissue_table = {"wet": nr.Choice((0, 1), default=1)}\n    count_range'
+    install("duo_chip", "duo", DUO.replace("    count_range", tissue))
+    kind = chip_of('version = 1\nbase = "duo"\nspi.mode = 3\nregisters.control.address = 0x50')
+    assert kind().spi_write("control", 1).hex() == "d000000001"
+
+
+@pytest.mark.parametrize("level", [b"\x00", b"\xff"])
+def test_an_empty_socket_is_told_at_any_width_of_id(chip_of, level):
+    connection = object.__new__(Connection)
+    connection._spi = lambda steps: level * sum(len(step["send"]) for step in steps)
+    for kind in chip_of(LAB8), chip_type("rhd2132"), chip_type("erec64"):
+        connection.chip = kind()
+        with pytest.raises(neurorelay.BoardError, match="no chip answers"):
+            connection.identify_chip()
+
+
 def test_configuration_and_bench_files_look_beside_themselves(chip_of, tmp_path):
     kind = chip_of(LAB8)
     (path := tmp_path / "lab.toml").write_text('version = 1\nchip = "chip.toml"')
@@ -232,6 +260,8 @@ def test_broken_and_clashing_plugins_harm_no_other_chip(install, fixtures, tmp_p
     install("exits", "exit", "raise SystemExit(3)")
     install("misnamed", "trio", DUO)
     install("unfinished", "half", DUO.replace("def decode", "def decoded"))
+    install("wide", "wide", DUO.replace('"duo"', '"wide"').replace("bits=16", "bits=24"))
+    install("deep", "deep", DUO.replace('"duo"', '"deep"').replace("32767)", "65535)"))
     install("no_class", "number", "Duo = 2")
     install("usurper", "erec64", "raise SystemExit")
     install("one", "twin", DUO)
@@ -244,6 +274,8 @@ def test_broken_and_clashing_plugins_harm_no_other_chip(install, fixtures, tmp_p
         "exit": r"package exits .*SystemExit\(3\)",
         "trio": "package misnamed .*it is called 'duo'",
         "half": "package unfinished .*it lacks decode",
+        "wide": "package wide .*must fit 16 signed bits",
+        "deep": "package deep .*must fit 16 signed bits",
         "number": "package no-class .*neither a subclass",
         "twin": "the packages one and two",
         "dou": "did you mean 'duo'",

@@ -129,7 +129,7 @@ class Chip(ABC):
     pulse_count_bits: ClassVar[int] = 0
     """The width of the counter that `pulse_flags` reads; 0 where frames tell of no pulses."""
     tissue_table: ClassVar[Mapping[str, Setting]] = {}
-    """What can be chosen of the emulated tissue between its stimulators and its inputs."""
+    """What can be chosen of the emulated tissue and electrodes."""
     count_range: ClassVar[tuple[int, int]] = (-512, 511)
     """The converter's least and greatest signed count, to which `train`'s signal is clipped."""
 

@@ -4,11 +4,12 @@ import json
 import os
 import re
 import tomllib
+import warnings
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from ..._errors import SettingError
+from ..._errors import NeurorelayWarning, SettingError
 from ...signals.text import read_text
 from .. import chip_names, named_chip
 from ..base import Chip
@@ -16,6 +17,9 @@ from .override import overridden_chip
 from .plain import plain_chip
 from .plugins import NAME
 from .schema import OverrideFile, PlainFile, check_version, checked, fault
+from .spi import PortedChip
+
+_QUESTION = b"\x40\x00\x00\x00\x00"  # the firmware asks every chip whether it is a stimulator
 
 
 def load(path: str | os.PathLike[str]) -> type[Chip]:
@@ -29,9 +33,25 @@ def load(path: str | os.PathLike[str]) -> type[Chip]:
         if table.get("name") in chip_names():
             name = table["name"]
             raise fault("name", f'is taken; choose another, or override it with base = "{name}"')
-        return described(json.dumps(table, separators=(",", ":"), default=_refuse_date))
+        kind = described(json.dumps(table, separators=(",", ":"), default=_refuse_date))
     except SettingError as error:
         raise SettingError(f"{path}: {error}") from None
+    _warn_of_question(path, kind)
+    return kind
+
+
+def _warn_of_question(path: str | os.PathLike[str], kind: type[Chip]) -> None:
+    assert issubclass(kind, PortedChip)
+    address, _ = kind._port.written(_QUESTION[: kind._port.write.size]) or (None, 0)
+    for name, register in kind.registers.items():
+        if register.address == address and register.writable:
+            warnings.warn(
+                f"{path}: the board's question for a stimulator, {_QUESTION.hex(' ')}, looks like "
+                f"a write of 0 to {name}; check that the chip ignores it, or the recording's "
+                "settings may not be the chip's",
+                NeurorelayWarning,
+                stacklevel=1,
+            )
 
 
 @lru_cache(maxsize=32)

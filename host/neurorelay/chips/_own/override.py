@@ -31,7 +31,7 @@ _FRAME_METHODS = (
 def overridden_chip(file: OverrideFile, base: type[Chip]) -> type[Chip]:
     if any(getattr(base, name) is not getattr(Chip, name) for name in _PORT_METHODS):
         raise fault("base", f"names {base.name}, whose SPI words are its own; use it as it is")
-    if _stimulates(base):
+    if base.pulse_count_bits:  # it has stimulators
         _spare_stimulators(file, base)
     own = {"mode": base.spi_mode, "clock_hz": base.spi_clock_hz}
     own = {key: value for key, value in own.items() if key not in file.spi.model_fields_set}
@@ -45,10 +45,6 @@ def overridden_chip(file: OverrideFile, base: type[Chip]) -> type[Chip]:
             raise fault("frame.bit_order", f"needs a layout, which {base.name} lacks; remove it")
         members |= {name: _on_own_order(name) for name in _FRAME_METHODS} | {"_reverses": True}
     return type(base.__name__, (_Overridden, base), members)
-
-
-def _stimulates(base: type[Chip]) -> bool:
-    return bool(base.tissue_table or base.pulse_count_bits)
 
 
 def _spare_stimulators(file: OverrideFile, base: type[Chip]) -> None:

@@ -12,6 +12,8 @@ from ..base import Chip
 
 GROUP = "neurorelay.chips"
 NAME = r"[a-z][a-z0-9_-]{0,31}"
+SAMPLE_BITS = 16
+_HALF_RANGE = 1 << SAMPLE_BITS - 1
 _MEMBERS = ("name", "setting_table", "registers")
 
 
@@ -79,5 +81,7 @@ def _checked(name: str, offered: object) -> type[Chip]:
     chip = offered()
     if not chip.register_values() or len(chip.uv_per_count) != len(chip.channels):
         raise SettingError("it needs a register to start it, and a uv_per_count for each channel")
-    _ = chip.capture.frame_bytes, chip.layout
+    _, layout, (low, high) = chip.capture.frame_bytes, chip.layout, chip.count_range
+    if not -_HALF_RANGE <= low < high < _HALF_RANGE or (layout and layout.bits > SAMPLE_BITS):
+        raise SettingError(f"its samples must fit {SAMPLE_BITS} signed bits, so drop their lowest")
     return offered

@@ -94,7 +94,7 @@ class RegisterMap:
 
     def _register(self, name: str) -> Register:
         table, key = self._tables[name], f"registers.{name}"
-        _check_name(key, name)
+        _check_name(key, name, ("id",))
         for part, value in {"reset": table.reset, "value": table.value or 0}.items():
             if value >> self._data_bits:
                 raise fault(f"{key}.{part}", f"does not fit; give up to {self._data_bits} bits")
@@ -142,7 +142,7 @@ class RegisterMap:
 
     def _setting(self, name: str, table: SettingTable) -> FieldSetting:
         key = f"settings.{name}"
-        _check_name(key, name)
+        _check_name(key, name, QUANTITIES)
         if name == "channels":
             raise fault(key, "is a setting that every chip has; give this one another name")
         field, values = self._claim(key, table.field), _values(name, table.values)
@@ -176,6 +176,8 @@ def _values(name: str, values: list[Any]) -> list[Any]:
     return values
 
 
-def _check_name(key: str, name: str) -> None:
+def _check_name(key: str, name: str, meaningful: tuple[str, ...] = ()) -> None:
+    if name not in meaningful and name.lower() in meaningful:  # as datasheets spell it
+        raise fault(key, f"has its meaning only in small letters; write {name.lower()}")
     if not re.fullmatch(r"[A-Za-z]\w{0,63}", name, re.ASCII):
         raise fault(key, "is no name; use letters, digits and _, and begin with a letter")

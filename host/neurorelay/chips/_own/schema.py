@@ -104,7 +104,7 @@ class Bounds(Table):
 class PlainFile(Table):
     version: int
     name: str
-    spi: Spi
+    spi: Spi = Spi()
     registers: dict[str, RegisterTable]
     start: Start
     settings: dict[str, SettingTable] = {}
@@ -156,6 +156,11 @@ def checked(kind: type[T], table: object) -> T:
     place = [str(part) for part in first["loc"]]
     if first["type"] == "extra_forbidden":
         cause = f"is no key of this file; {suggest(place[-1], _keys_under(kind, place[:-1]))}"
+    elif place == ["frame", "sample_bits"] and first["type"] == "less_than_equal":
+        cause = (
+            "is over the 16 that are read; give 16, count the lowest bits as padding, and double "
+            "uv_per_count for each of them"
+        )
     else:
         cause = _KINDS.get(first["type"], first["msg"].replace("Input should", "must"))
     raise fault(".".join(place), cause)

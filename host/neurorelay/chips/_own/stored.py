@@ -21,6 +21,7 @@ from ..settings import Channels
 from ..trained import Trained
 from . import samples
 from .files import described
+from .plugins import SAMPLE_BITS
 from .schema import Count, Table, Unsigned, checked, fault
 
 
@@ -38,7 +39,7 @@ class _Frames(Table):
     filtering: str
     first_bits: list[Count]
     stride: Annotated[int, Field(ge=-0xFFFF, le=0xFFFF)]
-    bits: Annotated[int, Field(ge=1, le=16)]
+    bits: Annotated[int, Field(ge=1, le=SAMPLE_BITS)]
     signed: bool
 
 
@@ -85,7 +86,7 @@ def _plain_frames(chip: Chip) -> dict[str, Any] | None:
     """None where a table would leave something out: windows, checks that make gaps, or pulses."""
     layout, capture = chip.layout, chip.capture
     needs_code = chip.drops_bad_frames or chip.pulse_count_bits or any(chip.recovered)
-    if not layout or needs_code or chip.samples_per_frame > 1:
+    if not layout or layout.bits > SAMPLE_BITS or needs_code or chip.samples_per_frame > 1:
         return None
     keys = ("line_code", "bit_rate_hz", "frame_bits", "preamble", "preamble_bits")
     return {key: int(getattr(capture, key)) for key in keys} | {
