@@ -131,4 +131,4 @@ gc.collect()
 parts, ring = _ring(72 * 1024)
 print((len(parts), len(ring)))
 """
-    assert on_micropython(script) == [(2, 72 * 1024)]
+    assert on_micropython(script) == [(3, 72 * 1024)]
