@@ -1,7 +1,6 @@
 """The board that `connect` returns."""
 
 import contextlib
-import os
 import threading
 import weakref
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
@@ -20,6 +19,7 @@ from ._detectors.live import LiveDetection
 from ._detectors.model import has_detector
 from ._device import Device
 from ._errors import BoardError, SettingError
+from ._files import PathLike
 from ._limits import Limits, Train, TriggerLimits
 from ._live import Chunk, Chunker
 from ._loop.loop import ClosedLoop, go_on_from
@@ -42,8 +42,6 @@ from .recording.preview_coding import Shape
 
 if TYPE_CHECKING:
     from ._unattended.watch import Watch
-
-PathLike = str | os.PathLike[str]
 
 
 def _stored_config(path: PathLike | None) -> dict[str, Any]:

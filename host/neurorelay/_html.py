@@ -2,23 +2,23 @@
 
 import base64
 import html
-import importlib.util
 import io
 import os
-import secrets
 import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ._errors import NeurorelayWarning, RecordingError
+from ._extras import how_to_install, is_installed
+from ._files import staged
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _VOID = ("br", "img", "meta")
-NO_PLOTS = "the plots need matplotlib; in this project's folder run `pip install '.[plot]'`"
+NO_PLOTS = f"the plots need matplotlib; {how_to_install('plot')}"
 # Nothing may run or be fetched, whatever a page should come to hold.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
@@ -86,9 +86,9 @@ def embedded(figure: "Figure", caption: str) -> Html:
 
 def can_plot() -> bool:
     """Warns if not."""
-    if not (found := importlib.util.find_spec("matplotlib")):
+    if not (found := is_installed("matplotlib")):
         warnings.warn(f"the report has no plots: {NO_PLOTS}", NeurorelayWarning, stacklevel=3)
-    return bool(found)
+    return found
 
 
 def figures(drawings: Iterable[tuple[str, Callable[["Axes"], None]]]) -> Html:
@@ -134,12 +134,8 @@ def check_new(path: str | os.PathLike[str]) -> None:
 
 
 def write(path: str | os.PathLike[str], text: str) -> None:
-    partial = Path(path).absolute().parent / f".{secrets.token_hex(4)}.partial"
     try:
-        try:
-            partial.write_text(text, encoding="utf-8", errors="replace")
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
+        with staged(path) as draft:
+            draft.write_text(text, encoding="utf-8", errors="replace")
     except OSError as error:
         raise RecordingError(f"cannot write {path} ({error.strerror}); name another file") from None

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from neurorelay_protocol.packets import CRC_BYTES, PAYLOAD_OFFSET
 
 from ._errors import SettingError
+from ._units import written_channels
 from .chips.base import Chip
 from .chips.settings import Choice, Whole
 
@@ -69,10 +70,3 @@ def _candidates(chip: Chip) -> Iterator[list[dict[str, object]]]:
 
 def _written(value: object) -> str:
     return written_channels(value) if isinstance(value, list) else str(value)
-
-
-def written_channels(channels: list[int]) -> str:
-    """Like 0-3,8."""
-    firsts = [channel for channel in channels if channel - 1 not in channels]
-    lasts = [channel for channel in channels if channel + 1 not in channels]
-    return ",".join(f"{a}-{b}" if a < b else f"{a}" for a, b in zip(firsts, lasts, strict=True))

@@ -12,9 +12,10 @@ from neurorelay_protocol.packets import MAX_PAYLOAD_BYTES, Block
 
 from ._connection import Connection, Feature
 from ._errors import BoardError, NeurorelayWarning, SettingError
-from ._link_fit import BLOCK_S, PACKET_BYTES, fits, refusal, written_channels
+from ._link_fit import BLOCK_S, PACKET_BYTES, fits, refusal
 from ._runs import RunStart
 from ._session import Received
+from ._units import written_channels
 from .chips._own.samples import backwards
 from .chips.base import Chip
 from .chips.settings import Channels, Setting, Whole, resolve

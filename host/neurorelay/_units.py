@@ -1,4 +1,4 @@
-"""Durations as people write them."""
+"""Durations and channels as people write them."""
 
 import math
 import re
@@ -29,3 +29,10 @@ def _parse(text: str) -> float:
         return float(text)
     except ValueError:
         return math.nan
+
+
+def written_channels(channels: list[int]) -> str:
+    """Like 0-3,8."""
+    firsts = [channel for channel in channels if channel - 1 not in channels]
+    lasts = [channel for channel in channels if channel + 1 not in channels]
+    return ",".join(f"{a}-{b}" if a < b else f"{a}" for a, b in zip(firsts, lasts, strict=True))

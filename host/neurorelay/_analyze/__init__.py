@@ -7,14 +7,13 @@ from typing import Any
 
 from .._cohort.places import ANALYSIS, beside
 from .._errors import RecordingError
+from .._files import PathLike
 from .._units import Duration, seconds
 from ..recording import Recording
 from .merge import SUMMARY, merge
 from .piece import analyze_piece
 from .plan import ANALYSES, Options, make_plan
 from .rows import COLUMNS, Findings
-
-PathLike = str | os.PathLike[str]
 
 
 def analyze(

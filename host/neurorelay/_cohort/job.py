@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from .._errors import RecordingError
+from .._files import staged
 from .._version import __version__
 from ..recording import Recording
 
@@ -109,10 +110,8 @@ class Drafts:
         self.missing = {piece for piece in job.pieces if not self._is_whole(piece)}
 
     def keep(self, piece: Piece, packed: bytes) -> None:
-        with self._explained():
-            partial = self._path(piece).with_suffix(".partial")
-            partial.write_bytes(packed)
-            partial.replace(self._path(piece))
+        with self._explained(), staged(self._path(piece)) as draft:
+            draft.write_bytes(packed)
         self._unpack(packed)
         self.missing.discard(piece)
 

@@ -1,11 +1,10 @@
 """Where pieces are worked on: in this process, or on a Dask cluster."""
 
-import importlib.util
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple, Protocol
 
-from .._errors import SettingError
+from .._extras import require_extra
 from .job import Job, Piece, work_on
 
 
@@ -43,10 +42,7 @@ def workers_at(scheduler: str | None) -> Iterator[Workers]:
     if scheduler is None:
         yield Here()
         return
-    if not importlib.util.find_spec("distributed"):
-        raise SettingError(
-            "--scheduler needs dask.distributed; in neurorelay's folder run `pip install '.[dask]'`"
-        )
+    require_extra("dask", "--scheduler", "distributed")
     from .cluster import Cluster, connect
 
     with connect(scheduler) as client:

@@ -1,12 +1,12 @@
 """Detectors run on a recording. Live detection runs the same code on one that is growing."""
 
-import os
 from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._errors import SettingError
+from .._files import PathLike
 from ..analysis.depolarisation import epochs, find_waves
 from ..analysis.seizures import Detection
 from ..analysis.walsh import WINDOW_SAMPLES
@@ -16,7 +16,6 @@ from ..recording import Event, Recording
 from ..recording.events import DETECTION
 from .model import has_detector, seizure_detector
 
-PathLike = str | os.PathLike[str]
 SEIZURE = "seizure"
 DEPOLARISATION = "spreading depolarisation"
 _PIECE_WINDOWS = 4096

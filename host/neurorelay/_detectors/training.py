@@ -3,7 +3,6 @@
 The sources are read twice, a piece at a time: for a bounded sample of examples, and to test.
 """
 
-import importlib.util
 import itertools
 import math
 import os
@@ -15,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._errors import SettingError
+from .._extras import require_extra
 from ..analysis.seizure_scoring import SEQUENCE_S, Score, Span, score, sequences
 from ..analysis.seizure_training import Fitted, fit
 from ..analysis.seizures import AVERAGE_S, Features, Rule, SeizureDetector
@@ -102,18 +102,7 @@ def _check_request(
         raise SettingError(
             "--signal-rate and --signal-scale must be finite and above 0; check them"
         )
-    if missing := [name for name in ("xgboost", "timescoring") if not _is_installed(name)]:
-        raise SettingError(
-            f"training a seizure detector needs {' and '.join(missing)}; in neurorelay's folder "
-            "run `pip install '.[seizures]'`"
-        )
-
-
-def _is_installed(name: str) -> bool:
-    try:
-        return importlib.util.find_spec(name) is not None
-    except ImportError:
-        return False
+    require_extra("seizures", "training a seizure detector", "xgboost", "timescoring")
 
 
 def _check_seizures(sources: list[Source], label: str | None) -> None:

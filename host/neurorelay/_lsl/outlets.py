@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from .._connection import Connection
 from .._errors import SettingError
+from .._extras import missing_extra
 from .._version import __version__
 from ..recording.clock_track import Floats
 from ..recording.config import Config
@@ -26,9 +27,7 @@ def load_pylsl() -> ModuleType:
     try:
         import pylsl
     except ImportError:
-        raise SettingError(
-            "Lab Streaming Layer needs pylsl; in neurorelay's folder run `pip install '.[lsl]'`"
-        ) from None
+        raise missing_extra("lsl", "Lab Streaming Layer", "pylsl") from None
     except (RuntimeError, OSError):
         raise SettingError(
             "pylsl cannot load liblsl; install that library, and name its file in PYLSL_LIB"

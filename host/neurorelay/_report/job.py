@@ -1,12 +1,12 @@
 """A report as one of a cohort's jobs. The page itself says what it was made from."""
 
-import importlib.util
 import re
 from collections.abc import Iterator
 from pathlib import Path
 
 from .._cohort.job import Job, Origin, origin
 from .._errors import RecordingError
+from .._extras import is_installed
 from .._html import tag, write
 from ..recording._excerpt import Excerpt
 from .grid import make_grid
@@ -24,7 +24,7 @@ class ReportJob(Job):
         columns = Excerpt.chosen(self.recording, channels=channels).columns
         self._grid = make_grid(self.recording, columns)
         self.work, self.options, self.pieces = measure_piece, self._grid, self._grid.pieces()
-        has_plots = bool(importlib.util.find_spec("matplotlib"))
+        has_plots = is_installed("matplotlib")
         self.origin = origin(self.recording, columns, has_plots)
 
     def earlier(self) -> Origin | None:

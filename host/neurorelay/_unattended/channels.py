@@ -9,13 +9,12 @@ from neurorelay_protocol.packets import Block
 
 from .._connection import Connection
 from .._feed import Feed, Live
-from .._link_fit import written_channels
 from .._live import Chunk
 from .._preview import live_samples
 from .._runs import Run
 from .._session import Received
 from .._tally import SAMPLE_STREAMS
-from .._units import seconds
+from .._units import seconds, written_channels
 from ..chips.base import Chip
 from ..recording._tables import Alarms
 from ..recording.preview_coding import Shape

@@ -1,7 +1,6 @@
 """Starts the workers and the window, or says in one line why that cannot be done."""
 
 import contextlib
-import importlib.util
 import os
 import signal
 import sys
@@ -10,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .._errors import RecordingError, SettingError
+from .._extras import require_extra
 from .._units import seconds
 from .messages import Opened, Trouble
 from .scene import Scene
@@ -33,7 +33,7 @@ def opened(
     path: Path, channels: str | None = None, start: str | None = None, span: str | None = None
 ) -> Iterator["Window"]:
     span_s = None if span is None else seconds(span, "span")
-    _check_installed()
+    require_extra("view", "the viewer", "pyqtgraph", "PySide6")
     with contextlib.ExitStack() as stack:
         # The recording is opened while Qt loads.
         traces = stack.enter_context(contextlib.closing(Worker("traces", path)))
@@ -76,14 +76,6 @@ def application() -> Any:
     qInstallMessageHandler(None)
     made.setStyle("Fusion")
     return made
-
-
-def _check_installed() -> None:
-    if missing := [name for name in ("pyqtgraph", "PySide6") if not importlib.util.find_spec(name)]:
-        raise SettingError(
-            f"the viewer needs {' and '.join(missing)}; in neurorelay's folder run "
-            "`pip install '.[view]'`"
-        )
 
 
 def _load_window() -> type["Window"]:

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 
 from .._cache import cache_folder
 from .._errors import NeurorelayWarning
+from .._files import staged
 from .._version import __version__
 from .messages import Values
 from .source import Source
@@ -110,9 +111,8 @@ class Pyramid:
             for file in self._levels:
                 file.flush()
                 os.fsync(file.fileno())
-            draft = self._folder / f"{_KEYS}.{os.getpid()}"
-            draft.write_bytes(self._keys.tobytes())
-            draft.replace(self._folder / _KEYS)
+            with staged(self._folder / _KEYS) as draft:
+                draft.write_bytes(self._keys.tobytes())
             _check_room(self._folder)
         except OSError as error:
             self._do_without(error)

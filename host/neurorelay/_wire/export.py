@@ -3,7 +3,6 @@
 import json
 import math
 import os
-import secrets
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._errors import NeurorelayWarning, SettingError
+from .._files import staged
 from ..chips.base import Capture, Chip
 from ..chips.model import ChipModel, Conditions
 from ..emulator.faults import Fault, Schedule, parse_fault
@@ -45,9 +45,8 @@ def export(path: Path, chip: Chip, duration_s: float, options: Options) -> int:
     if not frames:
         raise SettingError(f"a duration of {duration_s:g} s holds no sample; give a longer one")
     model = chip.emulator(_conditions(options))
-    draft = path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.part")
     try:
-        with draft.open("x", encoding="ascii", newline="\n") as file:
+        with staged(path) as draft, draft.open("x", encoding="ascii", newline="\n") as file:
             wires = tuple(dict.fromkeys((*stream_wires(chip.capture), *polled.WIRES)))
             writer, now_s = VcdWriter(file, chip.name, wires, json.dumps(chip.settings)), 0.0
             for sent in chip._set_up_transfers():
@@ -62,12 +61,8 @@ def export(path: Path, chip: Chip, duration_s: float, options: Options) -> int:
             for rows in stream:
                 writer.write(rows)
             writer.end(stop_s)
-        draft.rename(path)
     except OSError as error:
         raise SettingError(f"cannot write {path}: {error.strerror}; choose another name") from None
-    finally:
-        if os.path.lexists(draft):
-            draft.unlink()
     return frames
 
 

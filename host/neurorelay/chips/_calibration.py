@@ -2,16 +2,15 @@
 
 import json
 import os
-import secrets
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._errors import SettingError
+from .._files import check_new_file, staged
 
 Measure = Callable[[Mapping[str, object], float], NDArray[np.float32]]
 """Streams so many seconds with these settings changed: (samples, channels) in µV, NaN in gaps."""
@@ -53,19 +52,10 @@ class Calibration:
             f"channels = {self.channel_ids}",
             *(f"{key} = {json.dumps(value)}" for key, value in self.settings.items()),
         ]
-        draft = Path(path).with_name(f"{secrets.token_hex(4)}.part")
         try:
-            draft.write_text("\n".join(lines) + "\n", encoding="utf-8")
-            draft.replace(path)
+            with staged(path) as draft:
+                draft.write_text("\n".join(lines) + "\n", encoding="utf-8")
         except OSError as error:
-            draft.unlink(missing_ok=True)
             raise SettingError(
                 f"cannot write {path} ({error.strerror}); choose another place"
             ) from None
-
-
-def check_new_file(path: str | os.PathLike[str]) -> None:
-    if os.path.lexists(path):
-        raise SettingError(f"{path} exists, and is never overwritten; choose another name")
-    if not Path(path).parent.is_dir():
-        raise SettingError(f"there is no folder {Path(path).parent}; create it first")

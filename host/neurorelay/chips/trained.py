@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._errors import SettingError
+from .._files import check_new_file
 
 FORMAT = "neurorelay-model"
 VERSION = 1
@@ -82,7 +83,7 @@ class Trained:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a new file. One that exists is never overwritten."""
         text = self.to_json()
-        check_new_model(path)
+        check_new_file(path)
         try:
             with Path(path).open("x", encoding="ascii") as file:
                 try:
@@ -156,14 +157,6 @@ class Trained:
                 f"the model would take over {MAX_BYTES >> 20} MB; train a smaller one"
             )
         return digest, text
-
-
-def check_new_model(path: str | os.PathLike[str]) -> None:
-    """Call this before training, so that a bad path costs no time."""
-    if os.path.lexists(path):
-        raise SettingError(f"{path} exists, and a model is never overwritten; choose another name")
-    if not Path(path).parent.is_dir():
-        raise SettingError(f"there is no folder {Path(path).parent}; create it first")
 
 
 def _canonical(values: Mapping[str, Any]) -> str:

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from .._errors import SettingError
+from .._files import check_new_file
 from . import options as opt
 
 
@@ -36,12 +36,8 @@ def calibrate(
 ) -> None:
     """Tune each channel's corners and gain with the chip's own tones."""
     from .._connect import connect
-    from ..chips._calibration import check_new_file
 
-    try:
-        low_hz, high_hz = map(float, band.replace(",", "-").split("-"))
-    except ValueError:
-        raise SettingError(f"--band {band} is no band; write it like 200-7000") from None
+    band_hz = opt.parse_band(band, "--band")
     check_new_file(out)
     with connect(
         board,
@@ -53,7 +49,7 @@ def calibrate(
         speed=speed,
         seed=seed,
     ) as connected:
-        found = connected.calibrate((low_hz, high_hz), peak_uv=peak_uv, listen=listen)
+        found = connected.calibrate(band_hz, peak_uv=peak_uv, listen=listen)
     found.save(out)
     count = len(found.channel_ids)
     print(f"{out}: {count - len(found.out_of_band)} of {count} channels reach {band} Hz")

@@ -6,8 +6,8 @@ from typing import Annotated
 
 from typer import Option
 
-from .._errors import SettingError
 from ._cohort import Overwrite, Recordings, Scheduler, work_through
+from .options import parse_band
 
 _OUT_HELP = (
     "Where the tables go, or each of several recordings' folders. Left out: RECORDING-analysis."
@@ -41,19 +41,11 @@ def analyze(
         tuple(find.split(",")),
         None if model is None else str(model),
         spike_threshold,
-        _band(phase_band),
-        None if amplitude_band is None else _band(amplitude_band),
+        parse_band(phase_band, "--phase-band"),
+        None if amplitude_band is None else parse_band(amplitude_band, "--amplitude-band"),
         seconds(window, "window"),
     )
     folders = outputs(recordings_among(recordings), ANALYSIS, out)
     if out and len(folders) == 1:
         folders = dict.fromkeys(folders, out)
     work_through("analysing", folders, partial(AnalysisJob, options=options), scheduler, overwrite)
-
-
-def _band(text: str) -> tuple[float, float]:
-    try:
-        low, high = map(float, text.split("-"))
-    except ValueError:
-        raise SettingError(f"'{text}' is no band; write it in hertz, like 4-8") from None
-    return low, high

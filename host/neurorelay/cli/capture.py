@@ -6,7 +6,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -60,6 +60,18 @@ def record(
 
     chosen = opt.parse_settings(settings)
     previewed = opt.parse_settings(preview, "--preview") or None
+    connecting: dict[str, Any] = {
+        "take_over": take_over,
+        "signal": signal,
+        "signal_rate": signal_rate,
+        "signal_scale": signal_scale,
+        "ideal": ideal,
+        "speed": speed,
+        "faults": faults or (),
+        "seed": seed,
+        "card_image": card_image,
+        "tissue": opt.parse_settings(tissue, "--tissue"),
+    }
     if config:
         from ..recording.config import load_config
 
@@ -68,14 +80,10 @@ def record(
             from ._unattended import run
 
             given: dict[str, object]
-            emulator: dict[str, object]
             given = {"board": board, "chip": chip, "duration": duration, "settings": chosen}
             given |= {"model": model and str(model.absolute()), "card": card or None}
             given |= {"preview": previewed, "low_battery_volts": low_battery}
-            emulator = {"signal": signal, "signal_rate": signal_rate, "signal_scale": signal_scale}
-            emulator |= {"ideal": ideal, "speed": speed, "faults": faults or (), "seed": seed}
-            emulator |= {"card_image": card_image, "tissue": opt.parse_settings(tissue, "--tissue")}
-            return run(out, config, given, emulator | {"take_over": take_over}, lsl)
+            return run(out, config, given, connecting, lsl)
         model = model or (config.parent / file.model if file.model else None)
         card, previewed = card or file.card, previewed or file.preview or None
         low_battery = file.low_battery_volts if low_battery is None else low_battery
@@ -86,20 +94,7 @@ def record(
         check_new(out)
     with (
         connect(
-            board,
-            chip=opt.require_chip(chip, model),
-            settings=chosen,
-            model=model,
-            signal=signal,
-            signal_rate=signal_rate,
-            signal_scale=signal_scale,
-            ideal=ideal,
-            speed=speed,
-            faults=faults or (),
-            seed=seed,
-            take_over=take_over,
-            card_image=card_image,
-            tissue=opt.parse_settings(tissue, "--tissue"),
+            board, chip=opt.require_chip(chip, model), settings=chosen, model=model, **connecting
         ) as connected,
         _on_stop_signals(connected.stop),
         live_progress(duration_s) as show,

@@ -47,10 +47,8 @@ def characterize(
     signal: Annotated[
         Path | None, Option(metavar="FILE", help="The recording to play back, on any bench.")
     ] = None,
-    signal_rate: Annotated[float | None, Option(metavar="HZ", help="Its sample rate.")] = None,
-    signal_scale: Annotated[
-        float | None, Option(metavar="UV_PER_UNIT", help="Microvolts in one of its units.")
-    ] = None,
+    signal_rate: opt.FileRate = None,
+    signal_scale: opt.FileScale = None,
     faults: Annotated[
         list[str] | None,
         Option(

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Exit, Option
 
+from .._units import written_channels
 from . import options as opt
 from ._cohort import Scheduler, export_all, export_outputs
 from .display import clock_time, losses, progress_bar, size
@@ -97,7 +98,7 @@ def _facts(recording: "Recording") -> list[tuple[str, str]]:
     ending = facts["end_reason"] or "still growing, or never closed"
     rows = [
         ("chip", recording.chip + (" (emulated)" if recording.emulated else "")),
-        ("channels", f"{recording.channels} ({_spans(recording.channel_ids)})"),
+        ("channels", f"{recording.channels} ({written_channels(recording.channel_ids)})"),
         ("settings", ", ".join(f"{key}={_setting(value)}" for key, value in settings.items())),
         *_recovery_rows(facts),
         ("scale", _scale(scales) + " µV a count"),
@@ -145,7 +146,7 @@ def _recovery_rows(facts: dict[str, Any]) -> list[tuple[str, str]]:
 
     rows = [("spikes", spike_line(facts["spikes"]))] if "spikes" in facts else []
     if facts["recovered"]:
-        channels = _spans(facts["recovered_channel_ids"])
+        channels = written_channels(facts["recovered_channel_ids"])
         rows.append(("recovered", f"channels {channels} are estimates: {facts['recovery']}"))
     if model := facts["model"]:
         rows.append(("model", f"{model['kind']}, {model['sha256'][:12]}"))
@@ -192,7 +193,7 @@ def _mark_line(facts: dict[str, Any], mark: dict[str, Any]) -> str:
 def _preview_line(preview: dict[str, Any]) -> str:
     missing = sum(gap["stop"] - gap["start"] for gap in preview["gaps"])
     return (
-        f"{preview['channels']} channels ({_spans(preview['channel_ids'])}) at "
+        f"{preview['channels']} channels ({written_channels(preview['channel_ids'])}) at "
         f"{preview['rate_hz']:g} S/s, {preview['samples']} samples, {missing} of them missing"
     )
 
@@ -220,12 +221,6 @@ def _gap_line(gap: dict[str, Any], rate_hz: float) -> str:
     if detail := gap.get("reset_detail"):
         line += f": {' '.join(detail.split())}"
     return line
-
-
-def _spans(numbers: list[int]) -> str:
-    firsts = [number for number in numbers if number - 1 not in numbers]
-    lasts = [number for number in numbers if number + 1 not in numbers]
-    return ",".join(str(a) if a == b else f"{a}-{b}" for a, b in zip(firsts, lasts, strict=True))
 
 
 def _shortened(lines: list[str]) -> list[str]:

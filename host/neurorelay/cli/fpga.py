@@ -1,6 +1,5 @@
 """The `fpga` commands."""
 
-import importlib.util
 import os
 import sys
 from pathlib import Path
@@ -9,6 +8,8 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option, Typer
 
 from .._errors import SettingError
+from .._extras import require_extra
+from .._files import staged
 from . import options as opt
 
 if TYPE_CHECKING:
@@ -24,11 +25,7 @@ def build(
     overwrite: Annotated[bool, Option("--overwrite", help="Replace an existing file.")] = False,
 ) -> None:
     """Build the iCEBreaker's bitstream. Fails if timing is missed."""
-    if missing := [name for name in _TOOLS if not importlib.util.find_spec(name)]:
-        raise SettingError(
-            f"building the bitstream needs {', '.join(missing)}; in neurorelay's folder run "
-            "`pip install '.[fpga]'`"
-        )
+    require_extra("fpga", "building the bitstream", *_TOOLS)
     if file.is_dir() or not os.access(file.parent, os.W_OK):
         raise SettingError(f"cannot write {file}; name a file in a folder that you may write in")
     if os.path.lexists(file) and not overwrite:
@@ -36,10 +33,9 @@ def build(
     from neurorelay_gateware._build import build as make
 
     bitstream, figures = make(lambda doing: print(doing, file=sys.stderr))
-    draft = file.with_name(f".{file.name}.part")
     try:
-        draft.write_bytes(bitstream)
-        draft.replace(file)
+        with staged(file) as draft:
+            draft.write_bytes(bitstream)
     except OSError as error:
         raise SettingError(f"cannot write {file}: {error.strerror}; choose another name") from None
     print(

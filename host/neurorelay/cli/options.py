@@ -14,8 +14,7 @@ Address = Annotated[
         "--board",
         metavar="ADDRESS",
         help="`emulated`, `emulated:rp2040`, `emulated:nrf52840`, `emulated:ble`, usb:SERIAL, "
-        "ble:NAME, a serial port "
-        "or a pyserial URL. Left out: the one attached board.",
+        "ble:NAME, a serial port or a pyserial URL. Left out: the one attached board.",
     ),
 ]
 ChipName = Annotated[
@@ -67,6 +66,10 @@ SignalRate = Annotated[
 SignalScale = Annotated[
     float | None, Option(metavar="UV_PER_UNIT", help="Emulator: microvolts in one of its units.")
 ]
+FileRate = Annotated[float | None, Option(metavar="HZ", help="A signal file's sample rate.")]
+FileScale = Annotated[
+    float | None, Option(metavar="UV_PER_UNIT", help="Microvolts in one of a signal file's units.")
+]
 Ideal = Annotated[bool, Option("--ideal", help="Emulator: no noise, mismatch or filters.")]
 Speed = Annotated[
     str, Option(metavar="FACTOR|max", help="Emulator: its speed against real time, or `max`.")
@@ -101,6 +104,14 @@ def parse_settings(pairs: list[str] | None, option: str = "--set") -> dict[str, 
             )
         settings[key.strip()] = value
     return settings
+
+
+def parse_band(text: str, option: str) -> tuple[float, float]:
+    try:
+        low_hz, high_hz = map(float, text.replace(",", "-").split("-"))
+    except ValueError:
+        raise SettingError(f"{option} {text} is no band; write it in hertz, like 4-8") from None
+    return low_hz, high_hz
 
 
 def require_chip(name: str | None, model: Path | None = None) -> str:

@@ -6,6 +6,7 @@ from typing import Annotated
 
 from typer import Argument, Option, Typer
 
+from .._files import check_new_file
 from . import options as opt
 from .display import size
 from .train_seizures import seizures
@@ -23,12 +24,8 @@ def waveform(
     ],
     chip: opt.ChipName = None,
     settings: opt.Settings = None,
-    signal_rate: Annotated[
-        float | None, Option(metavar="HZ", help="That file's sample rate.")
-    ] = None,
-    signal_scale: Annotated[
-        float | None, Option(metavar="UV_PER_UNIT", help="Microvolts in one of its units.")
-    ] = None,
+    signal_rate: opt.FileRate = None,
+    signal_scale: opt.FileScale = None,
     holdout: Annotated[
         float, Option(metavar="SHARE", help="How much of its end is kept for the score.")
     ] = 0.5,
@@ -36,9 +33,8 @@ def waveform(
 ) -> None:
     """Learn how a chip is to compress and recover a signal, and score that on unseen data."""
     from .._training import train_waveform
-    from ..chips.trained import check_new_model
 
-    check_new_model(model)
+    check_new_file(model)
     trained = train_waveform(
         signal,
         chip=opt.require_chip(chip),

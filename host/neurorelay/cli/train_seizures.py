@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+from .._files import check_new_file
 from . import options as opt
 from .display import clock_time, progress_bar, say
 
@@ -35,19 +36,14 @@ def seizures(
         float,
         Option(metavar="SECONDS", help="Over which features are averaged; 0: each window alone."),
     ] = 2.0,
-    signal_rate: Annotated[
-        float | None, Option(metavar="HZ", help="The signal files' sample rate.")
-    ] = None,
-    signal_scale: Annotated[
-        float | None, Option(metavar="UV_PER_UNIT", help="Microvolts in one of their units.")
-    ] = None,
+    signal_rate: opt.FileRate = None,
+    signal_scale: opt.FileScale = None,
     as_json: Annotated[bool, Option("--json", help="Print everything, as JSON.")] = False,
 ) -> None:
     """Train a seizure detector, and score it on seizures that it did not train on."""
     from .._detectors.training import train_seizures
-    from ..chips.trained import check_new_model
 
-    check_new_model(model)
+    check_new_file(model)
     with progress_bar("training") as advance:
         trained = train_seizures(
             sources,

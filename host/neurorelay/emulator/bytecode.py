@@ -2,12 +2,12 @@
 
 import contextlib
 import hashlib
-import os
 import platform
 import subprocess
 from pathlib import Path
 
 from .._cache import cache_folder
+from .._files import staged
 from .._firmware import firmware_folder
 
 _IS_X64 = (platform.system(), platform.machine()) == ("Linux", "x86_64")
@@ -39,7 +39,6 @@ def _compile(source: Path, name: Path, text: bytes, target: Path) -> bool:
         return False  # the interpreter will say what is wrong with it, if it is ever imported
     with contextlib.suppress(OSError):
         cached.parent.mkdir(parents=True, exist_ok=True)
-        partial = cached.with_suffix(f".{os.getpid()}")
-        partial.write_bytes(target.read_bytes())
-        partial.replace(cached)
+        with staged(cached) as draft:
+            draft.write_bytes(target.read_bytes())
     return True

@@ -3,13 +3,13 @@
 import hashlib
 import os
 import re
-import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
 from .._cache import cache_folder
 from .._errors import SettingError
+from .._files import staged
 from .uf2 import read_uf2
 
 
@@ -95,10 +95,8 @@ def download_image(board: str) -> Path:
         )
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-            whole = Path(folder, path.name)
-            whole.write_bytes(data)
-            whole.replace(path)
+        with staged(path) as draft:
+            draft.write_bytes(data)
     except OSError as error:
         raise SettingError(
             f"cannot write to {path.parent} ({error.strerror}); set NEURORELAY_CACHE to a folder "

@@ -16,7 +16,8 @@ from bleak.backends.scanner import AdvertisementData, BaseBleakScanner
 from bleak.backends.service import BleakGATTService, BleakGATTServiceCollection
 from bleak.exc import BleakError
 
-from .._errors import LinkError, SettingError
+from .._errors import LinkError
+from .._extras import missing_extra
 from .ble_wire import MAX_MTU, MIN_MTU
 
 try:
@@ -26,10 +27,7 @@ try:
     from bumble.host import Host
     from bumble.transport.common import PacketParser
 except ImportError:
-    raise SettingError(
-        "the emulated radio needs Bumble; in neurorelay's folder, run "
-        "`pip install '.[ble-emulator]'`"
-    ) from None
+    raise missing_extra("ble-emulator", "the emulated radio", "Bumble") from None
 
 SYNC = b"\x04\xff\x00"  # an empty vendor event
 # It warns of every packet that a disconnection overtakes.

@@ -1,7 +1,6 @@
 """What the readers for other libraries share: a recording that can be sent to another process."""
 
 import importlib
-import importlib.util
 import os
 from pathlib import Path
 from types import ModuleType
@@ -10,7 +9,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from .._errors import RecordingError, SettingError
+from .._errors import RecordingError
+from .._extras import require_extra
 from ._excerpt import Excerpt
 from .config import Config, load_config
 from .reader import Recording
@@ -18,10 +18,7 @@ from .reader import Recording
 
 def adapter(library: str) -> ModuleType:
     """This package's module for that library, which the extra of the same name installs."""
-    if not importlib.util.find_spec(library):
-        raise SettingError(
-            f"this needs {library}; in neurorelay's folder run `pip install '.[{library}]'`"
-        )
+    require_extra(library, "this", library)
     return importlib.import_module(f"._{library}", __package__)
 
 

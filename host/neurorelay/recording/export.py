@@ -3,13 +3,13 @@
 import errno
 import importlib
 import os
-import secrets
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 
 from .._errors import NeurorelayWarning, RecordingError, SettingError
+from .._files import staged
 from .._units import Duration, seconds
 from ._excerpt import Excerpt
 from .config import Config, load_config
@@ -114,19 +114,15 @@ def _check_destination(out: Path, overwrite: bool) -> None:
 @contextmanager
 def _staged(out: Path, overwrite: bool) -> Iterator[Path]:
     """A temporary file beside `out`, which takes its name only once it is whole and on disk."""
-    draft = out.with_name(f"{out.stem[:40]}.{secrets.token_hex(4)}.part")
     try:
-        draft.touch(exist_ok=False)
-        yield draft
-        with draft.open("r+b") as file:
-            os.fsync(file.fileno())
-        _check_destination(out, overwrite)  # again, since an export can take hours
-        draft.replace(out)
+        with staged(out) as draft:
+            draft.touch(exist_ok=False)
+            yield draft
+            with draft.open("r+b") as file:
+                os.fsync(file.fileno())
+            _check_destination(out, overwrite)  # again, since an export can take hours
     except OSError as error:
         raise RecordingError(f"cannot write {out}: {_explain(error)}") from error
-    finally:
-        with suppress(OSError):
-            draft.unlink()
 
 
 def _explain(error: OSError) -> str:

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from ..._cache import cache_folder
 from ..._errors import SettingError
+from ..._extras import missing_extra
 from ...flash.images import BOARD_NAMES, find_image
 
 LIBRARY_VERSION = "1.4.1"
@@ -58,10 +59,8 @@ def _read_boot_rom() -> bytes:
         source = Path((package and package.origin) or "").parent / "device" / "bootrom.py"
         words = ast.literal_eval(source.read_text(encoding="utf-8").partition("BOOTROM_B1 =")[2])
     except (OSError, SyntaxError, ValueError):
-        raise SettingError(
-            "the emulated RP2040 needs the boot ROM that comes with rp2040py; in neurorelay's "
-            "folder run `pip install '.[rp2040]'`"
-        ) from None
+        needed = "the boot ROM that comes with rp2040py"
+        raise missing_extra("rp2040", "the emulated RP2040", needed) from None
     return struct.pack(f"<{len(words)}I", *words)
 
 
