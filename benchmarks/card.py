@@ -6,10 +6,11 @@ python benchmarks/card.py --case rp2040w,2000000,250     one board, bit rate and
 
 import argparse
 import contextlib
-import json
 import sys
 import tempfile
 from pathlib import Path
+
+from rp2040 import busy_share
 
 import neurorelay
 from neurorelay._card import card_status
@@ -25,17 +26,6 @@ _CASES = (
     "rp2040,2800000,250",
     "rp2040w,2000000,250",
 )
-
-
-def busy_share(observations: Path) -> float:
-    """Up to the first spell, during which the firmware polls."""
-    seen = [json.loads(line) for line in observations.read_text().splitlines()]
-    begin_s = next(each["time_s"] for each in seen if each["kind"] == "begin")
-    first, *_, last = (
-        each for each in seen if each["kind"] == "cycles" and 0.1 < each["time_s"] - begin_s < 0.5
-    )
-    busy, asleep = (last[key] - first[key] for key in ("busy", "asleep"))
-    return float(busy / (busy + asleep))
 
 
 def measure(case: str, seconds: float, folder: Path) -> str:
@@ -62,11 +52,13 @@ def measure(case: str, seconds: float, folder: Path) -> str:
         status, card = connected.status(), card_status(connected._connection.session)
         # Garbage does not count as free, so ask until a collection has come by.
         free_bytes = max(connected.status()["free_bytes"] for _ in range(20))
+    # Up to the first spell, during which the firmware polls.
+    share = busy_share(folder / "observations", (0.1, 0.5))
     return (
         f"{status['board']}, ring {status['ring_bytes'] // 1024} kB, {stream}, {spell_ms} ms: "
         f"of {recording.samples} frames the card lacks {card.skipped_frames}, "
         f"the link {status['lost_frames']['overrun']} at first and {recording.lost_samples} in the "
-        f"end; CPU {busy_share(folder / 'observations'):.0%} busy between spells; "
+        f"end; CPU {share:.0%} busy between spells; "
         f"{free_bytes} bytes of heap free"
     )
 

@@ -6,7 +6,6 @@ python benchmarks/preview.py [size] [radio] [rp2040] [read] [--recordings FOLDER
 import argparse
 import contextlib
 import io
-import json
 import sys
 import tempfile
 import time
@@ -19,6 +18,7 @@ from typing import Any
 import numpy as np
 import soundfile
 from numpy.typing import NDArray
+from rp2040 import busy_share
 from scipy import signal as filters
 
 import neurorelay
@@ -146,14 +146,6 @@ def rp2040(shared: Path, scratch: Path) -> None:
             cycles = (share - reference) * _CYCLES_PER_S / ((channels - 1) * _RATE_HZ)
             line += f"; {cycles:.0f} cycles for each of the chip's samples"
         print(line)
-
-
-def busy_share(observations: Path) -> float:
-    seen = [json.loads(line) for line in observations.read_text().splitlines()]
-    begin_s, end_s = (next(o["time_s"] for o in seen if o["kind"] == k) for k in ("begin", "end"))
-    first, *_, last = (o for o in seen if o["kind"] == "cycles" and begin_s <= o["time_s"] <= end_s)
-    busy, asleep = (last[key] - first[key] for key in ("busy", "asleep"))
-    return float(busy / (busy + asleep))
 
 
 def read(shared: Path, scratch: Path) -> None:

@@ -87,9 +87,14 @@ def probed(board: str, probe: str, out: Path, seconds: float) -> Any:
     return ast.literal_eval(printed.strip())
 
 
-def busy_share(observations: Path) -> float:
+def busy_share(observations: Path, span_s: tuple[float, float] | None = None) -> float:
+    """Of the CPU, over the first run or that span of it."""
     seen = [json.loads(line) for line in observations.read_text().splitlines()]
-    begin_s, end_s = (next(o["time_s"] for o in seen if o["kind"] == k) for k in ("begin", "end"))
+    begin_s = next(o["time_s"] for o in seen if o["kind"] == "begin")
+    if span_s:
+        begin_s, end_s = begin_s + span_s[0], begin_s + span_s[1]
+    else:
+        end_s = next(o["time_s"] for o in seen if o["kind"] == "end")
     first, *_, last = (o for o in seen if o["kind"] == "cycles" and begin_s <= o["time_s"] <= end_s)
     busy, asleep = (last[key] - first[key] for key in ("busy", "asleep"))
     return float(busy / (busy + asleep))

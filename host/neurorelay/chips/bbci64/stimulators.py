@@ -55,13 +55,6 @@ class Pulse:
     out_of_compliance: bool
     """Whether the supply fell short, so that less current flowed than was set."""
 
-    def mean_ua(self, rate_hz: float) -> NDArray[np.float64]:
-        """The mean current in each sample, from `sample` on."""
-        sample_us = 1e6 / rate_hz
-        bounds_us = np.arange(math.ceil(self.edges_us[-1] / sample_us) + 1) * sample_us
-        charge_pc = np.concatenate([[0], np.cumsum(self.current_ua * np.diff(self.edges_us))])
-        return np.diff(np.interp(bounds_us, self.edges_us, charge_pc)) / sample_us
-
 
 class _Shape(NamedTuple):
     first_ua: tuple[int, ...]
