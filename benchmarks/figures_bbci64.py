@@ -119,10 +119,10 @@ def record_trains(
 
     def conduct(progress: neurorelay.Progress) -> None:
         nonlocal end_s
-        if end_s is None and progress.seconds:
+        if end_s is None and progress.duration_s:
             board.stimulate(*trains)
             end_s = board.status()["frames"] / board.rate_hz + length_s + 0.1
-        elif end_s and progress.seconds > end_s:
+        elif end_s and progress.duration_s > end_s:
             board.stop()
 
     board.arm(LIMITS)

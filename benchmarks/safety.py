@@ -51,7 +51,7 @@ def measure(case: str, folder: Path) -> str:
             trains = [_TRAIN]
 
             def begin(progress: neurorelay.Progress) -> None:
-                if progress.seconds and trains:
+                if progress.duration_s and trains:
                     board.stimulate(trains.pop())
 
             recording = board.record(folder / "run", 1.7, card=card, progress=begin)

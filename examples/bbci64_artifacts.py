@@ -36,7 +36,7 @@ def record(folder: Path) -> neurorelay.Recording:
 
         def conduct(progress: neurorelay.Progress) -> None:
             nonlocal started
-            if not started and progress.seconds:
+            if not started and progress.duration_s:
                 board.arm(LIMITS)
                 board.stimulate(TRAIN)
                 started = True

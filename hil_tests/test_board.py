@@ -93,7 +93,7 @@ def test_leaving_a_stream_frees_the_board_and_the_signal_starts_again(board, is_
 
 @pytest.mark.any_chip("erec64")
 def test_stop_ends_a_recording_in_order(board, tmp_path):
-    recording = board.record(tmp_path / "run", progress=lambda now: now.seconds and board.stop())
+    recording = board.record(tmp_path / "run", progress=lambda now: now.duration_s and board.stop())
     assert (recording.complete, recording.gaps) == (True, [])
     assert recording.samples == board.status()["frames"] > 0
 

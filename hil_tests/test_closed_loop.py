@@ -76,7 +76,7 @@ def test_a_configured_rule_fires_on_a_burst_and_all_is_kept(emulate, tmp_path):
     assert recording.rules["gamma"]["refractory"] == 10
     assert verify(recording.path).ok
 
-    export(recording.path, tmp_path / "r.nwb", None)
+    export(recording.path, tmp_path / "r.nwb")
     with pynwb.NWBHDF5IO(tmp_path / "r.nwb") as file:
         table = file.read().events["decisions"].to_dataframe()
     assert table[table.rule == "gamma"]["sample"].tolist() == [fired.sample]
@@ -181,7 +181,7 @@ def test_rules_beside_a_card_rest_through_a_resumed_recording(emulate, tmp_path)
         seen = []
 
         def fail(progress):
-            seen.append(progress.seconds)
+            seen.append(progress.duration_s)
             if seen[-1] > seen[0]:
                 raise ZeroDivisionError
 

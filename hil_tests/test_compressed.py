@@ -77,7 +77,7 @@ def test_events_and_times_are_to_the_sample(connect, tmp_path, chip):
         recording = board.record(tmp_path / "run", "0.4001s", progress=seen.append)
         chunks = list(board.stream("0.4001s"))
     assert [event.sample for event in recording.events] == [4002, 4102]
-    assert (recording.samples, seen[-1].seconds) == (8002, 0.4001)
+    assert (recording.samples, seen[-1].duration_s) == (8002, 0.4001)
     steps_ns = np.diff(recording.times().utc).astype(int)
     assert np.abs(steps_ns - 50_000).max() < 500
     assert np.array_equal(np.concatenate([chunk.samples_uv for chunk in chunks]), recording.read())

@@ -43,9 +43,9 @@ def test_a_trigger_has_its_width_and_is_an_event_at_its_sample(emulate, tmp_path
     made.board.arm(TriggerLimits(width="1s", rate_hz=100, duty=1))
 
     def fire(now):
-        if now.seconds and not made.seen("trigger"):
+        if now.duration_s and not made.seen("trigger"):
             made.board.trigger("1234us")
-        elif now.seconds:
+        elif now.duration_s:
             made.board.stop()
 
     recording = made.board.record(tmp_path / "run", progress=fire)

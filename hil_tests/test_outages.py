@@ -96,7 +96,7 @@ def test_a_run_that_is_not_logged_cannot_be_resumed_as_if_it_were(cli, until):
 
 def test_a_recording_that_an_error_ended_goes_on_after_a_pause(tmp_path):
     def fail(progress):
-        if progress.seconds:
+        if progress.duration_s:
             raise ZeroDivisionError
 
     with neurorelay.connect("emulated", **SLOW_PATTERN | {"speed": 10}) as board:
@@ -106,7 +106,7 @@ def test_a_recording_that_an_error_ended_goes_on_after_a_pause(tmp_path):
         recording = board.record(
             tmp_path / "run",
             resume=True,
-            progress=lambda now: now.seconds > known_s and board.stop(),
+            progress=lambda now: now.duration_s > known_s and board.stop(),
         )
     [gap] = recording.gaps
     assert (gap.cause, gap.estimated, gap.stop < recording.samples) == ("paused", True, True)

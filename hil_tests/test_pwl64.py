@@ -111,7 +111,7 @@ def test_nwb_holds_the_spikes_and_passes_nwbinspector(crowded, tmp_path, fixture
 
     monkeypatch.setattr("neurorelay.recording._spikes._FETCH_BYTES", 100)
     with pytest.warns(neurorelay.NeurorelayWarning, match="overflowed"):
-        path = export(crowded.path, tmp_path / "run.nwb", fixtures / "config-v1.toml")
+        path = export(crowded.path, tmp_path / "run.nwb", config=fixtures / "config-v1.toml")
     found = inspect_nwbfile(path, importance_threshold=Importance.BEST_PRACTICE_VIOLATION)
     assert [each.message for each in found] == []
     spikes = crowded.spikes()

@@ -179,7 +179,7 @@ def test_arming_too_late_beside_a_card_is_refused_and_costs_no_sample(emulate, t
     limits = TriggerLimits(width="1ms", rate_hz=1, duty=1)
 
     def try_to_arm(progress):
-        if progress.seconds and board.status()["state"] == "capturing":
+        if progress.duration_s and board.status()["state"] == "capturing":
             with pytest.raises(BoardError, match="arm before recording to the card"):
                 board.arm(limits)
             board.stop_stimulation()

@@ -136,7 +136,7 @@ def test_a_card_alone_has_utc_and_the_marks(emulate, tmp_path, cli):
     made = emulate("plain", options={"speed": "10", "card": str(tmp_path / "card.img")}, **SLOW)
 
     def finish(now):
-        if now.seconds > 12 and not made.board._stopping.is_set():
+        if now.duration_s > 12 and not made.board._stopping.is_set():
             for text in TEXTS:
                 made.board.mark(text)
             made.board.stop()

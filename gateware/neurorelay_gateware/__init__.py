@@ -1,1 +1,4 @@
-"""The FPGA chip, in Amaranth. `neurorelay fpga build` is its only interface; see docs/fpga.md."""
+"""The FPGA chip, in Amaranth. `neurorelay fpga build` is its only interface; see docs/fpga.md.
+
+Private: see docs/api.md.
+"""

@@ -1,8 +1,7 @@
-"""Record neural chips through a relay board. The names in `__all__` are the public interface."""
+"""Record neural chips through a relay board. docs/api.md lists all that is public."""
 
-import importlib
 import os
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from ._errors import (
     BoardError,
@@ -13,6 +12,7 @@ from ._errors import (
     RecordingError,
     SettingError,
 )
+from ._on_demand import loader as _loader
 from ._version import __version__
 
 if TYPE_CHECKING:
@@ -27,26 +27,20 @@ if TYPE_CHECKING:
     from ._offload import offload
     from ._recorder import Progress
     from ._training import train_waveform
-    from .chips._calibration import Calibration
-    from .chips._impedance import Impedances
     from .chips._spikes import Spikes
-    from .recording import Event, Gap, Recording, Times
-    from .recording._align import Aligned, align
-    from .recording.windows import Measurements
+    from .recording import Event, Gap, Recording
+    from .recording._align import align
+    from .recording.export import export
 
 __all__ = [
-    "Aligned",
     "Board",
     "BoardError",
     "BoardTimeoutError",
-    "Calibration",
     "Chunk",
     "Event",
     "Gap",
-    "Impedances",
     "Limits",
     "LinkError",
-    "Measurements",
     "NeurorelayError",
     "NeurorelayWarning",
     "Progress",
@@ -55,7 +49,6 @@ __all__ = [
     "Rule",
     "SettingError",
     "Spikes",
-    "Times",
     "Train",
     "TriggerLimits",
     "__version__",
@@ -64,6 +57,7 @@ __all__ = [
     "connect",
     "detect_depolarisations",
     "detect_seizures",
+    "export",
     "offload",
     "open",
     "train_seizures",
@@ -72,11 +66,8 @@ __all__ = [
 
 # Loaded on first use, so that `neurorelay --help` does not wait for NumPy.
 _LAZY = {
-    "Aligned": "recording._align",
     "align": "recording._align",
     "Board": "_board",
-    "Calibration": "chips._calibration",
-    "Impedances": "chips._impedance",
     "Chunk": "_live",
     "Rule": "_loop.rule",
     "Limits": "_limits",
@@ -87,16 +78,16 @@ _LAZY = {
     "detect_depolarisations": "_detectors.afterwards",
     "detect_seizures": "_detectors.afterwards",
     "train_seizures": "_detectors.training",
+    "export": "recording.export",
     "offload": "_offload",
     "Progress": "_recorder",
     "train_waveform": "_training",
     "Event": "recording",
     "Gap": "recording",
-    "Measurements": "recording.windows",
     "Recording": "recording",
     "Spikes": "chips._spikes",
-    "Times": "recording",
 }
+__getattr__ = _loader(__name__, _LAZY)
 
 
 def open(path: str | os.PathLike[str]) -> "Recording":
@@ -104,12 +95,6 @@ def open(path: str | os.PathLike[str]) -> "Recording":
     from .recording import Recording
 
     return Recording(path)
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _LAZY:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_LAZY[name]}"), name)
 
 
 def __dir__() -> list[str]:

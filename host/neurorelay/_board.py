@@ -140,7 +140,7 @@ class Board:
 
     def calibrate(
         self,
-        band_hz: tuple[float, float] = (200, 7000),
+        band: tuple[float, float] = (200, 7000),
         *,
         peak_uv: float | None = None,
         listen: Duration = "1s",
@@ -150,7 +150,7 @@ class Board:
         The gain is the greatest at which `peak_uv` does not clip; left out, that is measured on
         the electrodes for `listen`.
         """
-        return calibrate(self, band_hz, peak_uv, listen)
+        return calibrate(self, band, peak_uv, listen)
 
     def impedance(self, *, negative: bool = False) -> Impedances:
         """Test each channel's electrode with the chip's own small current, outside a recording.

@@ -34,7 +34,7 @@ class Suspended(Exception):
 class Progress:
     """How a recording stands."""
 
-    seconds: float
+    duration_s: float
     """Of the chip's time, gaps included."""
     lost_samples: int
     bytes_per_s: float
@@ -177,7 +177,7 @@ class Recorder:
         lost = (acquisition.frames - acquisition.received_frames) * chip.samples_per_frame
         self._progress(
             Progress(
-                seconds=samples / chip.rate_hz,
+                duration_s=samples / chip.rate_hz,
                 lost_samples=min(lost, samples),
                 bytes_per_s=(written - then_bytes) / max(now_s - then_s, 1e-6),
                 disk_free_bytes=free_bytes,

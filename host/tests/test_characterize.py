@@ -23,9 +23,8 @@ from neurorelay.chips.specification import Limit
 from neurorelay.cli.characterize import characterize as command
 from neurorelay.emulator.generator import Generator
 from neurorelay.emulator.options import Options
-from neurorelay.rig.characterisation import characterize
+from neurorelay.rig import SignalSource, Stimulus, StimulusError, characterize, open_source
 from neurorelay.rig.characterisation._result import FIGURES, Figure
-from neurorelay.rig.sources import SignalSource, Stimulus, StimulusError, open_source
 
 CHIPS = [name for name in chip_names() if chip_type(name)().specification]
 PLANTED = [
@@ -63,6 +62,21 @@ def result(board):
 @pytest.fixture(scope="module")
 def found(result):
     return json.loads(json.dumps(result.as_dict(), allow_nan=False))
+
+
+def test_the_json_keeps_every_key_of_version_1(found, fixtures):
+    def keys(values):
+        return {
+            (key, inner)
+            for key, value in values.items()
+            for inner in (None, *(value if isinstance(value, dict) else ()))
+        }
+
+    stored = json.loads((fixtures / "characterisation-v1.json").read_bytes())
+    del stored["report"]  # which the command adds
+    assert stored["version"] == found["version"]
+    assert keys(stored) <= keys(found)
+    assert keys(stored["figures"]) <= keys(found["figures"])
 
 
 def test_each_planted_channel_is_found_and_no_other(found):
@@ -210,7 +224,7 @@ def test_the_operator_is_told_what_to_apply_and_may_skip(board, monkeypatch, cap
 def test_a_users_class_is_found_by_name(board, tmp_path):
     path = tmp_path / "lab.py"
     path.write_text(
-        "from neurorelay.rig.sources import SignalSource\n"
+        "from neurorelay.rig import SignalSource\n"
         "class Own(SignalSource):\n"
         "    def __init__(self, port): self.port = port\n"
         "    def apply(self, stimulus): pass\n"
@@ -230,7 +244,7 @@ def test_the_report_stands_alone_and_keeps_labels_as_text(result, tmp_path):
         "".join(f"[electrodes.channels.{n}]\nposition_um = [0, {n * 50}]\n" for n in range(16))
         + 'label = "<script>x</script>"\n'
     )
-    result.write_report(tmp_path / "report.html", config)
+    result.write_report(tmp_path / "report.html", config=config)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert re.findall(r'(?:src|href)="(.{14})', page) == ["data:image/png"] * 11
     assert "<script" not in page

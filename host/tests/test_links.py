@@ -60,14 +60,14 @@ def test_a_recorder_follows_its_board_to_another_port(bus, cli, marked, tmp_path
     seen = []
 
     def unplug_and_return(progress):
-        if not seen and progress.seconds > 0.2:
-            seen.append(progress.seconds)
+        if not seen and progress.duration_s > 0.2:
+            seen.append(progress.duration_s)
             first.pull()
         elif len(seen) == 1 and progress.trouble == "waiting for the board":
             seen.append(progress.trouble)
             bus.add_port(first.device, "e662")  # another board has the old name by now
             bus.plug(after, "e661")
-        elif len(seen) == 2 and not progress.trouble and progress.seconds > seen[0] + 0.5:
+        elif len(seen) == 2 and not progress.trouble and progress.duration_s > seen[0] + 0.5:
             board.stop()
 
     with neurorelay.connect(first.device, chip="erec64") as board:

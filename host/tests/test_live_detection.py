@@ -57,7 +57,7 @@ def test_seizures_are_told_kept_and_found_again(connect, tmp_path):
     assert told[1::2] == found == neurorelay.detect_seizures(recording)
     assert told[::2] == [dataclasses.replace(event, stop=None) for event in found]
     assert [each["stop"] for each in recording.info()["detections"]] == [first.stop, second.stop]
-    export(recording.path, tmp_path / "r.nwb", None)
+    export(recording.path, tmp_path / "r.nwb")
     with pynwb.NWBHDF5IO(tmp_path / "r.nwb") as file:
         table = file.read().events["detections"]
         assert table["timestamp"][0] == pytest.approx(first.sample / RATE_HZ, abs=0.01)
@@ -118,7 +118,7 @@ def test_a_model_that_does_not_fit_is_refused(connect, model, tmp_path):
     with pytest.raises(SettingError, match="no seizure detector"):
         neurorelay.detect_seizures(recording)
     with pytest.raises(SettingError, match="was made for"):
-        neurorelay.detect_seizures(recording, model)
+        neurorelay.detect_seizures(recording, model=model)
     with pytest.raises(SettingError, match="too short for a baseline"):
         neurorelay.detect_depolarisations(recording)
 

@@ -217,7 +217,7 @@ def test_a_config_at_export_replaces_its_sections_only(record, run1, out, tmp_pa
     record()
     config = tmp_path / "later.toml"
     config.write_text('[subject]\nsubject_id = "m2"\ndate_of_birth = 2024-12-01')
-    with opened(export(run1, out, config)) as (file, _):
+    with opened(export(run1, out, config=config)) as (file, _):
         assert (file.subject.subject_id, file.subject.age) == ("m2", None)
         assert file.subject.date_of_birth.isoformat() == "2024-12-01T00:00:00+05:30"
         assert file.electrodes["channel_name"][0] == "A1"
@@ -333,3 +333,11 @@ def test_a_full_disk_gets_one_line_and_leaves_nothing(record, run1, out):
     assert (result.returncode, result.stderr) == (0, "")
     assert ["free some space" in line for line in result.stdout.splitlines()] == [True] * 4
     assert not any(out.parent.iterdir())
+
+
+def test_alarms_have_a_table(fixtures, tmp_path):
+    with pytest.warns(NeurorelayWarning, match="names no subject"):
+        export(fixtures / "recording-unattended-v1", tmp_path / "run.nwb")
+    with NWBHDF5IO(tmp_path / "run.nwb") as io:
+        rows = io.read().events["alarms"].to_dataframe()[["alarm", "raised", "text"]]
+    assert rows.values.tolist() == [["flat", True, "ALARM flat: channel 1 is flat"]]

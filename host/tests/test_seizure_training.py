@@ -251,7 +251,7 @@ def test_marks_annotate_a_recording(tmp_path):
     with neurorelay.connect("emulated", chip="cht16", settings=settings, speed=10) as board:
 
         def mark(progress):
-            if progress.seconds and texts:
+            if progress.duration_s and texts:
                 board.mark(texts.pop(0))
             elif not texts:
                 board.stop()

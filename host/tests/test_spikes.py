@@ -77,12 +77,16 @@ def test_a_flat_trace_is_said_to_be_so(x):
         (([1j, 2], RATE_HZ), "real numbers"),
         (([1, 2], 0), "no rate"),
         (([1, 2], 500), "no band"),
-        (([1, 2], RATE_HZ, -5), "above 0"),
     ],
 )
 def test_bad_arguments_are_explained(arguments, words):
     with pytest.raises(SettingError, match=words):
         detect_spikes(*arguments)
+
+
+def test_a_negative_threshold_is_explained():
+    with pytest.raises(SettingError, match="above 0"):
+        detect_spikes([1, 2], RATE_HZ, threshold=-5)
 
 
 @pytest.mark.parametrize("band", [(300, 3000), None])

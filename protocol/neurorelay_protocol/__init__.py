@@ -1,1 +1,4 @@
-"""The neurorelay wire protocol. `docs/protocol.md` is the contract; these modules are internal."""
+"""The neurorelay wire protocol. `docs/protocol.md` is the contract.
+
+Private: see docs/api.md.
+"""

@@ -83,7 +83,7 @@ def _spikes(recording: Recording, plan: Plan, uv: NDArray, first: int, own: rang
         trace = uv[:, column]
         if not np.fmax.reduce(trace) > np.fmin.reduce(trace):
             continue
-        peaks = detect_spikes(trace, recording.rate_hz, plan.options.spike_threshold)
+        peaks = detect_spikes(trace, recording.rate_hz, threshold=plan.options.spike_threshold)
         peaks = peaks[(peaks >= own.start - first) & (peaks < own.stop - first)]
         around = np.pad(trace, reach, constant_values=np.nan)[
             peaks[:, None] + np.arange(2 * reach + 1)

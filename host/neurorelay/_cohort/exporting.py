@@ -64,6 +64,6 @@ def _export(recording: Recording, piece: Piece, options: Any) -> bytes:
     draft = folder / (secrets.token_hex(4) + suffix)
     with _catching, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", NeurorelayWarning)
-        export(recording._log._absolute, draft, config, **choices)
+        export(recording._log._absolute, draft, config=config, **choices)
     notes = [str(each.message) for each in caught if issubclass(each.category, NeurorelayWarning)]
     return json.dumps([draft.name, notes]).encode()

@@ -23,7 +23,7 @@ _LEAST_DEPOLARISATION_S = 60
 
 
 def detect_seizures(
-    recording: Recording | PathLike, model: Trained | PathLike | None = None
+    recording: Recording | PathLike, *, model: Trained | PathLike | None = None
 ) -> list[Event]:
     """By the model that it was recorded with, or by another that needs the same settings."""
     recording = _opened(recording)

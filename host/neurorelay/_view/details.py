@@ -111,7 +111,7 @@ def spikes_in(channels: Channels, start: int, stop: int, column: int) -> SpikesF
         spikes = recording.spikes(start, stop)
         own = np.flatnonzero(spikes.channel_ids == source.channel_ids[column])
         samples = spikes.samples[own]
-        waveforms = spikes._take(own[-_WAVEFORMS:]).waveforms(before, after)
+        waveforms = spikes._take(own[-_WAVEFORMS:]).waveforms(before=before, after=after)
     else:
         from ..analysis import detect_spikes
 

@@ -1,7 +1,8 @@
 """Algorithms on arrays. They know no device, and each loads on first use."""
 
-import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from .._on_demand import loader as _loader
 
 if TYPE_CHECKING:
     from ._artifacts import remove_artifacts as remove_artifacts
@@ -20,13 +21,8 @@ _MODULES = {
     "remove_artifacts": "_artifacts",
 }
 __all__ = [*_MODULES]
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _MODULES:
-        raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
-    return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
+__getattr__ = _loader(__name__, _MODULES)
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *_MODULES})
+    return list(__all__)

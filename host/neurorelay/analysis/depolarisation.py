@@ -1,6 +1,8 @@
 """Spreading depolarisation in a channel's Walsh rows: a slow shift while fast activity falls.
 
 The thresholds are chosen, and have met only synthetic waves.
+
+Private: see docs/api.md.
 """
 
 from typing import NamedTuple

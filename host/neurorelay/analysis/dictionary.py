@@ -1,4 +1,7 @@
-"""A dictionary in which windows of a signal are sparse, and recovery with it."""
+"""A dictionary in which windows of a signal are sparse, and recovery with it.
+
+Private: see docs/api.md.
+"""
 
 from collections.abc import Iterable
 

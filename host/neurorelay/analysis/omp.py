@@ -1,4 +1,7 @@
-"""Orthogonal matching pursuit of many targets at once."""
+"""Orthogonal matching pursuit of many targets at once.
+
+Private: see docs/api.md.
+"""
 
 import numpy as np
 from numpy.typing import NDArray

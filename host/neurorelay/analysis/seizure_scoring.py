@@ -1,4 +1,7 @@
-"""Leave-one-out sequences, and scores by event."""
+"""Leave-one-out sequences, and scores by event.
+
+Private: see docs/api.md.
+"""
 
 import itertools
 from collections.abc import Sequence

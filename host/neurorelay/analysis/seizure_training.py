@@ -1,4 +1,7 @@
-"""Choose channels and rows by importance, and fit the trees (Uran et al. 2022, section IV-B)."""
+"""Choose channels and rows by importance, and fit the trees (Uran et al. 2022, section IV-B).
+
+Private: see docs/api.md.
+"""
 
 import json
 from dataclasses import replace

@@ -2,6 +2,8 @@
 
 Every step looks only backward and adds only integers, so the result does not depend on how the
 windows are cut into pieces, and is the same live as afterwards.
+
+Private: see docs/api.md.
 """
 
 from dataclasses import dataclass

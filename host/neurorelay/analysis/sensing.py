@@ -1,4 +1,7 @@
-"""Sensing matrices of small integers: a fixed one, and one learned from a signal's covariance."""
+"""Sensing matrices of small integers: a fixed one, and one learned from a signal's covariance.
+
+Private: see docs/api.md.
+"""
 
 import numpy as np
 from numpy.typing import NDArray

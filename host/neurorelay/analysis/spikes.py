@@ -1,4 +1,7 @@
-"""Spike detection by two thresholds, one on each side of zero."""
+"""Spike detection by two thresholds, one on each side of zero.
+
+Private: see docs/api.md.
+"""
 
 import math
 import warnings
@@ -21,8 +24,8 @@ _LEAST_LIVE = 0.1
 def detect_spikes(
     x: ArrayLike,
     rate_hz: float,
-    threshold: float = 5.0,
     *,
+    threshold: float = 5.0,
     polarity: str = "both",
     band: tuple[float, float] | None = (300.0, 3000.0),
 ) -> NDArray[np.intp]:

@@ -1,4 +1,7 @@
-"""Boosted trees as plain arrays, so that a detector needs only NumPy."""
+"""Boosted trees as plain arrays, so that a detector needs only NumPy.
+
+Private: see docs/api.md.
+"""
 
 from dataclasses import dataclass
 

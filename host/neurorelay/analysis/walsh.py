@@ -1,4 +1,7 @@
-"""The Walsh transform: Hadamard rows in sequency order, applied to windows of 64 samples."""
+"""The Walsh transform: Hadamard rows in sequency order, applied to windows of 64 samples.
+
+Private: see docs/api.md.
+"""
 
 import functools
 

@@ -3,6 +3,8 @@
 A linear estimate cannot know that a signal's troughs are sharper than its peaks. The second-order
 term can: it corrects each block of 8 samples by products of the four slopes around that block.
 The products are divided by the slopes' size, so the decoder holds at any amplitude.
+
+Private: see docs/api.md.
 """
 
 from collections.abc import Sequence

@@ -1,4 +1,7 @@
-"""Which Walsh rows to send, so that a linear estimate of the waveform errs least."""
+"""Which Walsh rows to send, so that a linear estimate of the waveform errs least.
+
+Private: see docs/api.md.
+"""
 
 import numpy as np
 from numpy.typing import NDArray

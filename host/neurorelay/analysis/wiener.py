@@ -1,4 +1,7 @@
-"""The least-squares linear estimate of a window from its measurements and its neighbours'."""
+"""The least-squares linear estimate of a window from its measurements and its neighbours'.
+
+Private: see docs/api.md.
+"""
 
 from collections.abc import Iterable
 

@@ -1,4 +1,7 @@
-"""One folder a chip. Nothing outside that folder names it."""
+"""One folder a chip. Nothing outside that folder names it.
+
+Private: see docs/api.md.
+"""
 
 import importlib
 import os

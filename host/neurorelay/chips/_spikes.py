@@ -36,7 +36,7 @@ class Spikes:
         """The sample nearest to each time."""
         return np.rint(self.times_s * self.rate_hz).astype(np.int64)
 
-    def waveforms(self, before: int = 30, after: int = 60) -> NDArray[np.float32]:
+    def waveforms(self, *, before: int = 30, after: int = 60) -> NDArray[np.float32]:
         """Microvolts, (spikes, before + after) at `rate_hz`, with the peak in column `before`."""
         if before < 0 or after < 1:
             raise SettingError(

@@ -1,4 +1,7 @@
-"""The `neurorelay` command: thin commands over the library, which they import only when run."""
+"""The `neurorelay` command: thin commands over the library, which they import only when run.
+
+Private: see docs/api.md.
+"""
 
 import os
 import sys
@@ -17,21 +20,16 @@ from .report import report
 from .view import view
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
-for command in (capture.record, capture.emulate, files.info, files.verify, files.export):
-    app.command()(command)
-app.command()(analyze.analyze)
-app.command()(report)
-app.command()(view)
-app.command()(offload.offload)
-app.command()(card.card)
-app.command()(card.autostart)
-app.command("list")(boards.list_)
-app.command()(boards.flash)
-app.command()(pairing.pair)
-app.command()(calibrate)
-app.command()(impedance)
-app.command()(characterize)
-app.command()(trace.trace)
+_COMMANDS = (
+    # A recording, from start to results.
+    *(capture.record, view, files.info, files.verify, report, analyze.analyze, files.export),
+    # The board and its card.
+    *(boards.list_, boards.flash, pairing.pair, card.card, card.autostart, offload.offload),
+    # The chip, and the bench.
+    *(impedance, calibrate, characterize, capture.emulate, trace.trace),
+)
+for command in _COMMANDS:
+    app.command(command.__name__.rstrip("_"))(command)
 app.add_typer(train.app, name="train")
 app.add_typer(wire.app, name="wire")
 app.add_typer(fpga.app, name="fpga")

@@ -34,7 +34,7 @@ def calibrate(
     speed: opt.Speed = "1",
     seed: opt.Seed = 0,
 ) -> None:
-    """Tune each channel's corners and gain with the chip's own tones."""
+    """Tune each channel's corners and gain. This uses the chip's own tones."""
     from .._connect import connect
 
     band_hz = opt.parse_band(band, "--band")

@@ -23,7 +23,7 @@ def impedance(
     ] = None,
     seed: opt.Seed = 0,
 ) -> None:
-    """Measure each electrode's impedance with the chip's own test current."""
+    """Measure each electrode's impedance. This uses the chip's own test current."""
     from .._connect import connect
     from ..emulator.options import emulated_board
 

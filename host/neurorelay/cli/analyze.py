@@ -31,7 +31,7 @@ def analyze(
     scheduler: Scheduler = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Find spikes, coupling and seizures, and write them as CSV tables."""
+    """Write spikes, coupling and seizures as CSV tables."""
     from .._analyze.job import AnalysisJob
     from .._analyze.plan import Options
     from .._cohort.places import ANALYSIS, outputs, recordings_among

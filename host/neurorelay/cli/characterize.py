@@ -113,7 +113,7 @@ def characterize(
         )
     try:
         if report:
-            result.write_report(report, config)
+            result.write_report(report, config=config)
     except BaseException:
         print(json.dumps(result.as_dict()) if as_json else result)  # it may have taken an hour
         raise

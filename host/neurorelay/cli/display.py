@@ -69,7 +69,7 @@ def progress_line(progress: "Progress", duration_s: float | None) -> str:
     left_h = progress.disk_left_s / 3600
     left = f"{left_h / 24:.1f} days" if left_h > 48 else f"{left_h:.1f} h"
     parts = [
-        clock_time(progress.seconds) + (f" of {clock_time(duration_s)}" if duration_s else ""),
+        clock_time(progress.duration_s) + (f" of {clock_time(duration_s)}" if duration_s else ""),
         progress.trouble or f"{size(progress.bytes_per_s)}/s",
         f"lost {progress.lost_samples}",
         f"disk left {size(progress.disk_free_bytes)} ({left})",

@@ -81,7 +81,14 @@ def export(
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # so that the draft is removed
     with progress_bar("exporting") as advance:
         write(
-            recording, file, config, overwrite, advance, start=start, stop=stop, channels=channels
+            recording,
+            file,
+            config=config,
+            start=start,
+            stop=stop,
+            channels=channels,
+            overwrite=overwrite,
+            progress=advance,
         )
     print(f"{file}: {size(file.stat().st_size)}")
 

@@ -20,7 +20,7 @@ def report(
     scheduler: Scheduler = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Write an HTML page a recording: spectrogram, band power, channels, losses and events."""
+    """Sum each recording up on one HTML page."""
     from .._cohort.places import REPORT, outputs, recordings_among
     from .._report.job import ReportJob
 

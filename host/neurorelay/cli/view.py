@@ -18,7 +18,7 @@ def view(
         str | None, Option(metavar="TIME", help="How much to show: 20ms, 1h. Left out: 5s.")
     ] = None,
 ) -> None:
-    """Follow a growing recording in a window, or browse a finished one."""
+    """Show a recording in a window, also while it grows."""
     from .._view.app import view
 
     view(recording, channels, start, span)

@@ -1,1 +1,4 @@
-"""Puts MicroPython and the relay's firmware on an RP2040."""
+"""Puts MicroPython and the relay's firmware on an RP2040.
+
+Private: see docs/api.md.
+"""

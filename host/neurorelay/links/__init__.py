@@ -1,23 +1,18 @@
-"""Links to a board. One address string opens any."""
+"""Links to a board. One address string opens any.
+
+Private: see docs/api.md.
+"""
 
 from .._errors import LinkError
 from .base import Link
 from .ble_address import BLE_PREFIX
-from .clock import HostClock, clock_for
-from .ports import attached_boards, lasting_address, port_of
+from .clock import HostClock as HostClock
+from .clock import clock_for as clock_for
+from .ports import attached_boards as attached_boards
+from .ports import lasting_address as lasting_address
+from .ports import port_of as port_of
 from .serial_link import SerialLink
 from .trace import Trace, TracedLink
-
-__all__ = [
-    "HostClock",
-    "Link",
-    "attached_boards",
-    "clock_for",
-    "lasting_address",
-    "only_attached_board",
-    "open_link",
-    "port_of",
-]
 
 
 def open_link(address: str, patience_s: float = 5.0) -> Link:
@@ -29,7 +24,7 @@ def open_link(address: str, patience_s: float = 5.0) -> Link:
 
 def _open_link(address: str, patience_s: float) -> Link:
     if address.startswith(BLE_PREFIX):
-        from .ble import BleLink
+        from .ble import BleLink as BleLink
 
         return BleLink(address, patience_s)
     return SerialLink(address)

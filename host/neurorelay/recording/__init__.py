@@ -1,29 +1,23 @@
-"""Recordings on disk: the log's writer, its reader and its check. See `docs/recordings.md`."""
+"""Recordings on disk: the log's writer, its reader and its check. See `docs/recordings.md`.
 
-import importlib
-from typing import TYPE_CHECKING, Any
+Private: see docs/api.md.
+"""
+
+from typing import TYPE_CHECKING
+
+from .._on_demand import loader
 
 if TYPE_CHECKING:
-    from .description import RunDescription
-    from .events import Event
-    from .reader import Recording
-    from .timeline import Gap
-    from .times import Times
-    from .verification import Report, verify
-    from .writer import DiskFullError, LogWriter, check_new
-
-__all__ = [
-    "DiskFullError",
-    "Event",
-    "Gap",
-    "LogWriter",
-    "Recording",
-    "Report",
-    "RunDescription",
-    "Times",
-    "check_new",
-    "verify",
-]
+    from .description import RunDescription as RunDescription
+    from .events import Event as Event
+    from .reader import Recording as Recording
+    from .timeline import Gap as Gap
+    from .times import Times as Times
+    from .verification import Report as Report
+    from .verification import verify as verify
+    from .writer import DiskFullError as DiskFullError
+    from .writer import LogWriter as LogWriter
+    from .writer import check_new as check_new
 
 _MODULES = {
     "DiskFullError": "writer",
@@ -37,9 +31,4 @@ _MODULES = {
     "check_new": "writer",
     "verify": "verification",
 }
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _MODULES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
+__getattr__ = loader(__name__, _MODULES)

@@ -77,7 +77,7 @@ class SpikeWriter:
                 at = stops[channel] - self._counts[channel] + written[channel]
                 rows = slice(at, at + len(own))
                 units["spike_times"][rows] = own.times_s * self._stretch
-                units["waveforms"][rows] = own.waveforms(_BEFORE, _AFTER) * 1e-6
+                units["waveforms"][rows] = own.waveforms(before=_BEFORE, after=_AFTER) * 1e-6
                 units["waveforms_index"][rows] = at + 1 + np.arange(len(own))
                 written[channel] += len(own)
             yield

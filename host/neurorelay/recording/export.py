@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from .._errors import NeurorelayWarning, RecordingError, SettingError
-from .._files import staged
+from .._files import PathLike, staged
 from .._units import Duration, seconds
 from ._excerpt import Excerpt
 from .config import Config, load_config
@@ -27,44 +27,44 @@ _FORMATS = {".nwb": ".nwb", ".edf": "._edf"}
 
 
 def export(
-    recording_path: str | os.PathLike[str],
-    out_path: str | os.PathLike[str],
-    config_path: str | os.PathLike[str] | None = None,
-    overwrite: bool = False,
-    progress: Progress | None = None,
+    recording: PathLike,
+    out: PathLike,
     *,
+    config: PathLike | None = None,
     start: Duration | None = None,
     stop: Duration | None = None,
     channels: Iterable[int] | str | None = None,
+    overwrite: bool = False,
+    progress: Progress | None = None,
 ) -> Path:
-    """Write a recording to `out_path`, in the format that its suffix names, and return the path.
+    """Write a recording to `out`, in the format that its suffix names, and return the path.
 
     `start` and `stop` are times since the recording's start: seconds, or text such as `1h30m`.
     `channels` are the chip's numbers, as a list or like `0-3,8`.
 
     Session, subject and electrodes come from the configuration kept in the recording; each section
-    in the file at `config_path` replaces the kept one. What the new file lacks is reported as a
+    in the file `config` replaces the kept one. What the new file lacks is reported as a
     NeurorelayWarning.
     """
-    out = Path(out_path)
+    out = Path(out)
     write = _writer(out)
     _check_destination(out, overwrite)
-    given = Config() if config_path is None else load_config(config_path)
+    given = Config() if config is None else load_config(config)
     # Damage must be among the gaps before they are written, but a range needs only its own files.
     is_range = start is not None or stop is not None
-    recording = Recording(recording_path, check=not is_range)
-    excerpt = Excerpt.chosen(recording, start, stop, channels)
+    opened = Recording(recording, check=not is_range)
+    excerpt = Excerpt.chosen(opened, start, stop, channels)
     if is_range:
         excerpt.check()
-    config = Config.from_stored(recording._description.config).overridden_by(given)
+    described = Config.from_stored(opened._description.config).overridden_by(given)
     gaps = excerpt.gaps
     with _staged(out, overwrite) as draft:
-        notes = write(excerpt, draft, config, progress or (lambda done, total: None))
+        notes = write(excerpt, draft, described, progress or (lambda done, total: None))
         if excerpt.gaps != gaps:  # the file would pass off the new gaps' zeros as samples
             raise RecordingError(
-                f"{recording.path} changed while it was exported; check the disk and export again"
+                f"{opened.path} changed while it was exported; check the disk and export again"
             )
-    for note in notes + _notes(excerpt, config, stop):
+    for note in notes + _notes(excerpt, described, stop):
         warnings.warn(note, NeurorelayWarning, stacklevel=2)
     return out
 

@@ -1,7 +1,6 @@
 """A recording as users see it: samples by index, read when they are asked for."""
 
 import operator
-import os
 import warnings
 from bisect import bisect_left
 from collections import Counter
@@ -18,6 +17,7 @@ from numpy.typing import NDArray
 from neurorelay_protocol.packets import encode_block
 
 from .._errors import NeurorelayWarning, RecordingError
+from .._files import PathLike
 from ..chips._spikes import Spikes, joined
 from ..chips.trained import Trained
 from ._pulses import Pulses
@@ -45,9 +45,10 @@ class RangeError(RecordingError, IndexError, ValueError):
 
 
 class Recording:
-    """A recording's folder, or one of its log files. `check` scans it all, whatever its size."""
+    """A recording's folder, or one of its log files. Made by `neurorelay.open`."""
 
-    def __init__(self, path: str | os.PathLike[str], check: bool = False) -> None:
+    def __init__(self, path: PathLike, *, check: bool = False) -> None:
+        """`check` scans it all, whatever its size."""
         self._log = Log(path, check)
         self._closed = False
         self._events: list[Event] | None = None
@@ -261,21 +262,21 @@ class Recording:
         self._check_open()
         return self._sample_times().times(*self._span(start, stop))
 
-    def to_spikeinterface(self, config_path: str | os.PathLike[str] | None = None) -> Any:
-        """A lazy SpikeInterface recording, with 0 in gaps. `config_path` is as for an export."""
+    def to_spikeinterface(self, *, config: PathLike | None = None) -> Any:
+        """A lazy SpikeInterface recording, with 0 in gaps. `config` is as for an export."""
         from ._lazy import Source, adapter, described
 
-        electrodes = described(self, config_path).stored().get("electrodes", {})
+        electrodes = described(self, config).stored().get("electrodes", {})
         made = adapter("spikeinterface").NeurorelayRecording(*Source.identify(self), electrodes)
         made._warn()
         return made
 
-    def to_mne(self, config_path: str | os.PathLike[str] | None = None) -> Any:
+    def to_mne(self, *, config: PathLike | None = None) -> Any:
         """A lazy MNE Raw, with 0 in gaps, and gaps and events as annotations."""
         from ._lazy import Source, adapter, described
 
-        config = described(self, config_path)
-        return adapter("mne").RawNeurorelay(Source(*Source.identify(self)), config)
+        chosen = described(self, config)
+        return adapter("mne").RawNeurorelay(Source(*Source.identify(self)), chosen)
 
     def info(self) -> dict[str, Any]:
         """A summary in plain JSON values."""

@@ -1,30 +1,18 @@
 """The test rig: a pytest plugin, its benches, and chip characterisation."""
 
-import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from .._on_demand import loader as _loader
 
 if TYPE_CHECKING:
-    from ._benches import Bench
-    from ._controls import Faults, Power
-    from .sources import SignalSource, Stimulus, StimulusError
+    from .characterisation._run import characterize
+    from .sources import SignalSource, Stimulus, StimulusError, open_source
 
-__all__ = ["Bench", "Faults", "Power", "SignalSource", "Stimulus", "StimulusError"]
+__all__ = ["SignalSource", "Stimulus", "StimulusError", "characterize", "open_source"]
 
 # Loaded on first use: every pytest run imports this package, for its plugin.
-_LAZY = {
-    "Bench": "_benches",
-    "Faults": "_controls",
-    "Power": "_controls",
-    "SignalSource": "sources",
-    "Stimulus": "sources",
-    "StimulusError": "sources",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _LAZY:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_LAZY[name]}"), name)
+_LAZY = dict.fromkeys(__all__, "sources") | {"characterize": "characterisation._run"}
+__getattr__ = _loader(__name__, _LAZY)
 
 
 def __dir__() -> list[str]:

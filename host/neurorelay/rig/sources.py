@@ -1,4 +1,7 @@
-"""Signal sources: what puts a stimulus on the chip's inputs."""
+"""Signal sources: what puts a stimulus on the chip's inputs.
+
+Private: see docs/api.md.
+"""
 
 import importlib
 import importlib.util
@@ -14,8 +17,6 @@ from ..signals.stimulus import Stimulus, StimulusError
 
 if TYPE_CHECKING:
     from .._board import Board
-
-__all__ = ["SignalSource", "Stimulus", "StimulusError", "open_source"]
 
 
 class SignalSource(ABC):
@@ -105,7 +106,7 @@ def _make(name: str, options: dict[str, Any]) -> SignalSource:
         cause = " ".join(f"{type(error).__name__}: {error}".split())
         raise SettingError(f"cannot open the source '{name}' ({cause}); correct that") from error
     if not isinstance(source, SignalSource):
-        raise SettingError(f"'{name}' is no source; derive it from {__name__}.SignalSource")
+        raise SettingError(f"'{name}' is no source; derive it from neurorelay.rig.SignalSource")
     return source
 
 

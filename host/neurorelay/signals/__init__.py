@@ -1,8 +1,10 @@
-"""Signals in microvolts: read from a file or synthesised, and played at any rate."""
+"""Signals in microvolts: read from a file or synthesised, and played at any rate.
 
-from neurorelay.signals._load import Signal, load_signal
-from neurorelay.signals._playback import playback
-from neurorelay.signals._source import Source
-from neurorelay.signals._synthetic import synthetic
+Private: see docs/api.md.
+"""
 
-__all__ = ["Signal", "Source", "load_signal", "playback", "synthetic"]
+from neurorelay.signals._load import Signal as Signal
+from neurorelay.signals._load import load_signal as load_signal
+from neurorelay.signals._playback import playback as playback
+from neurorelay.signals._source import Source as Source
+from neurorelay.signals._synthetic import synthetic as synthetic

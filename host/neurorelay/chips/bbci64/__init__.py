@@ -1,5 +1,5 @@
 """bbci64: the recorder with stimulators and an artifact canceller, of Uehlin et al. 2020."""
 
-from .driver import Bbci64 as CHIP
+from .driver import Bbci64
 
-__all__ = ["CHIP"]
+CHIP = Bbci64

@@ -1,5 +1,5 @@
 """cht16: the 16-channel recorder with a compressed Hadamard transform, of Uran et al. 2022."""
 
-from .driver import Cht16 as CHIP
+from .driver import Cht16
 
-__all__ = ["CHIP"]
+CHIP = Cht16

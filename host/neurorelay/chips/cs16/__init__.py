@@ -1,5 +1,5 @@
 """cs16: the compressed-sensing backscatter chip of Liu et al. 2016."""
 
-from .driver import Cs16 as CHIP
+from .driver import Cs16
 
-__all__ = ["CHIP"]
+CHIP = Cs16

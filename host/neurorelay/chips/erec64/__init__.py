@@ -1,5 +1,5 @@
 """erec64: the 64-channel micro-ECoG recorder of UPSIDE deliverable D1.4."""
 
-from .driver import Erec64 as CHIP
+from .driver import Erec64
 
-__all__ = ["CHIP"]
+CHIP = Erec64

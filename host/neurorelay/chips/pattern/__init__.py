@@ -1,5 +1,5 @@
 """pattern: known frames in any line code at any rate, to test a capture and its wiring."""
 
-from .driver import Pattern as CHIP
+from .driver import Pattern
 
-__all__ = ["CHIP"]
+CHIP = Pattern

@@ -1,5 +1,5 @@
 """pwl64: the 64-channel sensor with spike features and calibration, of Rodríguez-Pérez et al."""
 
-from .driver import Pwl64 as CHIP
+from .driver import Pwl64
 
-__all__ = ["CHIP"]
+CHIP = Pwl64

@@ -13,4 +13,3 @@ class Rhd2132(Rhd2000):
 
 
 CHIP = Rhd2132
-__all__ = ["CHIP"]

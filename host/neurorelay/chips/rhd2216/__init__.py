@@ -13,4 +13,3 @@ class Rhd2216(Rhd2000):
 
 
 CHIP = Rhd2216
-__all__ = ["CHIP"]

@@ -132,7 +132,7 @@ class Result:
         }
 
     def write_report(
-        self, path: str | os.PathLike[str], config: str | os.PathLike[str] | None = None
+        self, path: str | os.PathLike[str], *, config: str | os.PathLike[str] | None = None
     ) -> None:
         """One HTML file. A configuration file gives the electrodes' labels and positions."""
         from ._report import write_report
