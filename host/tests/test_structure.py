@@ -4,6 +4,7 @@ import ast
 import re
 import subprocess
 import sys
+from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
@@ -14,11 +15,12 @@ from neurorelay.chips import chip_names
 PACKAGE = Path(neurorelay.__file__).parent
 ROOT = PACKAGE.parents[1]
 FLOORS = [
-    {"_errors", "_version", "_units", "_limits", "_spans", "_firmware", "_cache", "analysis"},
+    {"_errors", "_version", "_units", "_limits", "_spans", "_firmware", "_cache"}
+    | {"_extras", "_files", "_on_demand", "analysis"},
     {"signals", "_html"},
     {"chips", "links", "flash"},
     {"recording", "emulator"},
-    set(),  # every other top-level module: the board and the recorder
+    set(),  # every other top-level module: the board, the recorder and what builds on them
     {"cli", "rig", "__main__"},
 ]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -28,24 +30,63 @@ def floor(name):
     return next((n for n, names in enumerate(FLOORS) if name in names), FLOORS.index(set()))
 
 
+def imports(path, root):
+    """The full name of all that a file imports: in functions too, and by `import_module`."""
+    package = ".".join(path.relative_to(root).parent.parts)
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (each.name for each in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{module}.{each.name}" for each in node.names)
+        elif (
+            isinstance(node, ast.Call)
+            and getattr(node.func, "attr", getattr(node.func, "id", "")) == "import_module"
+            and isinstance(node.args[0], ast.Constant)
+        ):
+            yield resolve_name(node.args[0].value, package)
+
+
 def test_imports_run_downward():
     checked = 0
     for path in PACKAGE.rglob("*.py"):
-        parts = path.relative_to(PACKAGE).with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts) and node.module:
-                assert floor(node.module.split(".")[0]) <= floor(parts[0]), (path, node.module)
+        own = floor(path.relative_to(PACKAGE).with_suffix("").parts[0])
+        for name in imports(path, PACKAGE.parent):
+            package, top, *_ = f"{name}.".split(".")
+            if package == "neurorelay":
+                assert floor(top) <= own, (path, name)
                 checked += 1
-    assert checked > 50
+            assert package != "neurorelay_gateware" or own == floor("cli"), (path, name)
+    assert checked > 1000
+
+
+@pytest.mark.parametrize(
+    ("folder", "allowed"),
+    [("protocol/neurorelay_protocol", ("neurorelay_protocol.",)), ("firmware/relay", ())],
+)
+def test_the_protocol_and_the_firmware_need_nothing_of_the_host(folder, allowed):
+    for path in (ROOT / folder).rglob("*.py"):
+        for name in imports(path, (ROOT / folder).parent):
+            assert name.startswith(allowed) or not name.startswith("neurorelay"), (path, name)
 
 
 def test_no_chip_is_named_outside_its_folder():
+    """What a family of chips shares, such as `_intan`, counts as each one's folder."""
+    chips = PACKAGE / "chips"
+    folders = [PACKAGE, ROOT / "firmware" / "relay", ROOT / "protocol" / "neurorelay_protocol"]
+    paths = [
+        path for folder in folders for end in ("py", "mjs") for path in folder.rglob(f"*.{end}")
+    ]
+    texts = {path: path.read_text(encoding="utf-8").lower() for path in paths}
     for chip in chip_names():
-        for path in [*PACKAGE.rglob("*.py"), *(ROOT / "firmware" / "relay").rglob("*.py")]:
-            if path.parent.name != chip:
-                assert not re.search(rf"[\"'.]{chip}[\"'. ]", path.read_text(encoding="utf-8")), (
-                    path
-                )
+        families = set(re.findall(r"from \.\.(_\w+)\.", texts[chips / chip / "__init__.py"]))
+        # A name that is a plain word counts only as a string or as a module.
+        named = rf"[\"']{chip}[\"']|chips\.{chip}" if chip.isalpha() else chip
+        for path, text in texts.items():
+            if path.parent.name not in {chip, *families}:
+                assert not re.search(named, text), (chip, path)
+                if path.parent.parent != chips:
+                    assert not any(f".{family}" in text for family in families), (chip, path)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
