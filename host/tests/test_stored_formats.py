@@ -1,12 +1,18 @@
 """What users have stored must open, whole, in every later version. Never remake these samples."""
 
+import json
+import shutil
+from pathlib import Path
 from zlib import crc32
 
 import pytest
 
 import neurorelay
 from neurorelay import Gap
+from neurorelay._unattended.state import State
 from neurorelay.chips.trained import Trained
+from neurorelay.flash.pins import decode_pins
+from neurorelay.links import keys
 from neurorelay.recording import verify
 
 
@@ -83,3 +89,42 @@ def test_a_recording_of_a_plugin_that_is_not_installed(fixtures):
     assert recording.read(0, 1)[0] == pytest.approx([6.4, 25.15])
     assert crc32(recording.read_counts().astype("<i2").tobytes()) == 2686844344
     assert verify(recording.path).ok
+
+
+@pytest.mark.parametrize(
+    ("sample", "key", "load"),
+    [
+        ("pins-v1.json", "version", lambda path: decode_pins(path.read_bytes(), "pico")),
+        ("pairing-v1.json", "version", lambda path: keys.load_pairing(path.stem)),
+        (
+            "recording-unattended-v1/experiment/state.json",
+            "format",
+            lambda path: State.load(path.parent),
+        ),
+    ],
+)
+def test_a_later_version_is_refused(sample, key, load, fixtures, tmp_path, monkeypatch):
+    monkeypatch.setattr(keys, "keys_folder", lambda: tmp_path)
+    path = Path(shutil.copy(fixtures / sample, tmp_path))
+    assert load(path)
+    path.write_text(json.dumps({key: 2}))
+    with pytest.raises(neurorelay.NeurorelayError, match="upgrade neurorelay"):
+        load(path)
+
+
+def test_a_later_trace_is_refused(fixtures, tmp_path, run_here):
+    stored = (fixtures / "trace-v1.trace").read_bytes()
+    (tmp_path / "later").write_bytes(stored.replace(b"trace\x01", b"trace\x02", 1))
+    assert "upgrade neurorelay" in run_here("trace", tmp_path / "later", fails=True)
+
+
+def test_a_later_card_is_refused(fixtures, tmp_path, monkeypatch):
+    monkeypatch.setattr("neurorelay._offload.merge.FORMAT", 0)
+    [problem] = neurorelay.offload(fixtures / "card-v1", tmp_path).problems
+    assert "upgrade neurorelay" in problem
+
+
+def test_later_decisions_are_refused(fixtures, monkeypatch):
+    monkeypatch.setattr("neurorelay.recording.decisions.FORMAT", 0)
+    with pytest.raises(neurorelay.RecordingError, match="upgrade neurorelay"):
+        neurorelay.open(fixtures / "recording-rules-v1").decisions()

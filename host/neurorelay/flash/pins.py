@@ -42,6 +42,10 @@ def encode_pins(pins: Mapping[str, int]) -> bytes:
 def decode_pins(stored: bytes, board: str) -> dict[str, int]:
     try:
         document = json.loads(stored)
+        if document["version"] > _VERSION:
+            raise SettingError(
+                f"it has version {document['version']}: upgrade neurorelay to keep it"
+            )
         pins = dict(document["pins"])
         if document["version"] != _VERSION or any(type(n) is not int for n in pins.values()):
             raise ValueError
