@@ -3,6 +3,7 @@
 import contextlib
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -85,7 +86,7 @@ def expected_bytes_per_s(chip: Chip, shape: Shape, share: float = _EXPECTED_SHAR
     return (PACKET_BYTES + _payload_bytes(shape, frames, share)) * chip.rate_hz / frames
 
 
-def table(chip: Chip, shape: Shape) -> dict[str, object]:
+def table(chip: Chip, shape: Shape) -> dict[str, Any]:
     """The fields of `set_preview`, but for `at_once`."""
     layout = chip.layout
     assert layout
