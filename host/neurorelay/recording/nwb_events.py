@@ -9,6 +9,7 @@ from pynwb.event import DurationVectorData, EventsTable, TimestampVectorData
 
 from ._excerpt import Excerpt, Onsets
 from .events import (
+    ALARM,
     BATTERY,
     DECISION,
     DETECTION,
@@ -63,7 +64,19 @@ def event_tables(excerpt: Excerpt, rate_hz: float) -> list[EventsTable]:
         about += f"The rules: {json.dumps(excerpt.recording.rules)}."
         columns = _decision_columns(acted)
         tables.append(_table("decisions", about, acted, rate_hz, columns, "Closed loop"))
+    if alarms := [event for event in events if event.kind == ALARM]:
+        about = "Alarms of an unattended recording, as each was raised and as it cleared."
+        tables.append(_table("alarms", about, alarms, rate_hz, _alarm_columns(alarms), "Recorder"))
     return tables
+
+
+def _alarm_columns(alarms: list[Event]) -> list[VectorData]:
+    columns = [
+        ("alarm", "Which one, such as stall or flat.", [each.alarm for each in alarms]),
+        ("raised", "False as it cleared.", [each.raised for each in alarms]),
+        ("text", "What the recorder said.", [each.text for each in alarms]),
+    ]
+    return [VectorData(name=name, description=text, data=data) for name, text, data in columns]
 
 
 def _decision_columns(acted: list[Event]) -> list[VectorData]:
