@@ -6,7 +6,23 @@ from ._errors import SettingError
 
 
 def how_to_install(extra: str) -> str:
+    if source := _source_without_folder():
+        return f"run `pip install 'neurorelay[{extra}] @ {source}'`"
     return f"in neurorelay's folder run `pip install '.[{extra}]'`"
+
+
+def _source_without_folder() -> str | None:
+    """The repository or wheel that this was installed from, as its installer noted (PEP 610)."""
+    import json
+    from importlib import metadata
+
+    try:
+        noted = json.loads(metadata.distribution("neurorelay").read_text("direct_url.json") or "{}")
+        if control := noted.get("vcs_info"):
+            return f"{control['vcs']}+{noted['url']}@{control['commit_id']}"
+        return noted["url"] if "archive_info" in noted else None
+    except (ImportError, KeyError, ValueError):
+        return None
 
 
 def missing_extra(extra: str, purpose: str, needed: str) -> SettingError:
