@@ -14,6 +14,7 @@ from neurorelay._lsl import markers
 from neurorelay._lsl.clocks import Stamper
 from neurorelay._lsl.outlets import Outlets
 from neurorelay._status import read_status
+from neurorelay._unattended.experiment import Experiment
 from neurorelay._view.source import Source
 from neurorelay.recording.logfile import as_block
 from neurorelay_protocol.messages import EventCode, Stream
@@ -181,3 +182,17 @@ def test_stamps_rise_through_a_correction_and_keep_a_gap_open():
     assert np.diff(stamps_s).min() > 0
     assert stamps_s[[0, -1]] == pytest.approx([10.001, 10.032], abs=1e-9)
     assert stamper.stamps(2, 10.036, 1e-3, True) == pytest.approx([10.035, 10.036], abs=1e-9)
+
+
+def test_an_experiment_names_each_stream_after_its_board(pylsl, tmp_path, until):
+    config = tmp_path / "experiment.toml"
+    config.write_text('chip = "erec64"\nsettings.channels = "0-1"\nboards.rat-9.board = "emulated"')
+    experiment = Experiment(tmp_path / "out", config, lsl=True)
+    with ThreadPoolExecutor(1) as pool:
+        job = pool.submit(experiment.run)
+        try:
+            values = until(Listener(pylsl, "rat-9").pull)
+        finally:
+            experiment.stop()
+        job.result()
+    assert (neurorelay.open(tmp_path / "out" / "rat-9").read() == values[0]).all(axis=1).any()

@@ -7,7 +7,8 @@ import signal
 import socket
 import sys
 import threading
-from contextlib import closing, suppress
+from contextlib import closing, contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -15,6 +16,7 @@ import numpy as np
 import pytest
 
 import neurorelay
+from neurorelay._safety import Safety
 from neurorelay._unattended.experiment import Experiment
 from neurorelay.emulator.launcher import LaunchedEmulator
 from neurorelay.emulator.options import Options
@@ -43,6 +45,18 @@ def samples_in(folder):
     with suppress(neurorelay.RecordingError):
         return neurorelay.open(folder).samples
     return 0
+
+
+@contextmanager
+def running(out, config, **options):
+    experiment = Experiment(out, config, **options)
+    thread = threading.Thread(target=experiment.run)
+    thread.start()
+    try:
+        yield experiment
+    finally:
+        experiment.stop()
+        thread.join()
 
 
 def test_alarms_reach_the_recording_the_log_and_the_command(tmp_path, monkeypatch):
@@ -158,6 +172,77 @@ def test_a_preview_is_watched_and_a_flat_battery_is_waited_out(tmp_path, until):
         thread.join()
     for text in ("channel 1 is flat", "has closed down", "ALARM card", "the card has 4.3 GB"):
         assert text in log_of(tmp_path / "out")
+
+
+LOOP = """chip = "erec64"
+settings.channels = "0"
+alarms = {}
+trigger = {width = "1ms", rate_hz = 50, duty = 0.1}
+[[rules]]
+feature = "band_power"
+channels = [0]
+band = [30, 90]
+window = "100ms"
+threshold = 1e-9
+trigger = "1ms"
+"""
+
+
+@pytest.mark.slow
+def test_after_a_fault_or_a_restart_only_a_person_or_rearm_arms_the_loop(
+    tmp_path, until, monkeypatch
+):
+    out, request = tmp_path / "out", tmp_path / "out" / "experiment" / "arm"
+    armings, arm = [], Safety.arm
+    monkeypatch.setattr(Safety, "arm", lambda *given: armings.append(arm(*given)))
+    monkeypatch.setattr("neurorelay._loop.loop._BLOCK_S", 0.05)  # for a busy computer
+
+    def said(text):
+        return log_of(out).count(text)
+
+    with closing(LaunchedEmulator(Options("erec64", faults=("reset@0.3s",)))) as emulator:
+        text = f'board = "{emulator.address}"\n{LOOP}'
+        with running(out, written(tmp_path, text)):
+            until(lambda: said("ALARM disarmed") and said(f"creating the file {request}"))
+            assert (len(armings), said("CLEARED disarmed")) == (1, 0)
+            request.touch()
+            until(lambda: said("CLEARED disarmed"))
+        request.touch()  # too early to be an answer
+        with running(out, written(tmp_path, text)):
+            until(lambda: sum(each.stat().st_size for each in out.glob("000001.nrl")) > 5000)
+        assert (len(armings), said("the recorder was restarted")) == (2, 1)
+        with running(out, written(tmp_path, f"rearm = true\n{text}")):
+            until(lambda: said("CLEARED disarmed") == 2)
+    assert len(armings) == 3
+    assert ("disarmed", True) in alarms_in(neurorelay.open(out))
+
+
+@pytest.mark.slow
+def test_a_run_that_left_no_file_is_ended_but_no_other(tmp_path, until):
+    options = Options("pattern", card=str(tmp_path / "sd.img"))
+    with closing(LaunchedEmulator(options)) as emulator:
+        text = f'{SLOW_PATTERN}card = true\nalarms = {{}}\nboard = "{emulator.address}"'
+        config, out, other = written(tmp_path, text), tmp_path / "out", tmp_path / "other"
+        with running(out, config) as experiment:
+            until(lambda: samples_in(out))
+            experiment.stop(leaves_cards_logging=True)
+            until(lambda: "left logging" in log_of(out))
+        (out / "000000.nrl").write_bytes(b"")
+        (out / "status.json").touch()
+        with running(other, config):
+            until(lambda: "--take-over" in log_of(other))
+        with running(out, config):
+            until(lambda: samples_in(out))
+
+
+def test_a_card_in_trouble_does_not_keep_a_period_from_starting(tmp_path, until):
+    options = Options("pattern", card=str(tmp_path / "sd.img"), faults=("eject@0.1s,for=1d",))
+    with closing(LaunchedEmulator(replace(options, speed="max"))) as emulator:
+        text = f'{SLOW_PATTERN}card = true\nalarms = {{}}\nboard = "{emulator.address}"\n'
+        for name in ("first", "next"):
+            with running(tmp_path / name, written(tmp_path, text)):
+                until(lambda: "ALARM card" in log_of(tmp_path / name))  # noqa: B023
+            assert samples_in(tmp_path / name)
 
 
 @pytest.mark.exhaustive

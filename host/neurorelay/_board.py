@@ -212,11 +212,15 @@ class Board:
         else:
             earlier = None
             check_new(path)
+            acquisition.recording = watch.recording if watch else acquisition.recording
         if earlier:
             go_on_from(earlier, loop)
         log = CardLog(self._connection, stored, acquisition.sample_limit)
+        log.is_optional = bool(watch)
         logging = log if card else contextlib.nullcontext()
-        looping = loop.prepared(acquisition.sample_limit) if loop else contextlib.nullcontext()
+        arming = watch.armed(self._safety) if watch else None
+        limit = acquisition.sample_limit
+        looping = loop.prepared(limit, arming) if loop else contextlib.nullcontext()
         with self._working(), previewing(self._connection, shape), looping, logging:
             writer = (
                 resumed_writer(acquisition, earlier, self._connection)

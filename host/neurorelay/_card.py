@@ -162,6 +162,8 @@ class CardLog(Feature):
         self, connection: Connection, config: dict[str, Any], limit: int | None, file_bytes: int = 0
     ) -> None:
         require(connection.session, Ability.CARD)
+        self.is_optional = False
+        """Whether to start without a card that is in trouble, as when nobody can mend it."""
         self._connection = connection
         self._config = config
         self._limit = limit
@@ -197,7 +199,7 @@ class CardLog(Feature):
             _ask(connection.session, "log_run", **fields)
             connection.board_watches_chip = True
         except BoardError as error:
-            if not self._started or type(error) is not BoardError:
+            if not (self._started or self.is_optional) or type(error) is not BoardError:
                 raise
             _warn(f"{str(error).partition(';')[0]}, so the rest is recorded without it")
         self._started = True
@@ -206,7 +208,7 @@ class CardLog(Feature):
         # This also has a board that was reset find its card, for backfill.
         connection, logs = self._connection, bool(self._check().holds_run)
         if (
-            not (logs or self._started)
+            not (logs or self._started or self.is_optional)
             and connection.session.status().status.state == State.CAPTURING
         ):
             raise BoardError("this recording is not going to the card; resume it without --card")

@@ -5,6 +5,7 @@ import queue
 import shutil
 import subprocess
 import sys
+from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
 from itertools import islice
@@ -21,6 +22,7 @@ from neurorelay._live import Chunk
 from neurorelay._tally import Tally
 from neurorelay._unattended import forecast
 from neurorelay._unattended.alarms import Standing
+from neurorelay._unattended.arming import Arming
 from neurorelay._unattended.channels import ChannelJudge
 from neurorelay._unattended.command import Command, Notice
 from neurorelay._unattended.experiment import Experiment
@@ -72,6 +74,11 @@ def test_each_board_gets_its_own_share_of_the_file(fixtures):
         ("boards.a = {}\nboards.A = {}", "alike"),
         ('boards.a.board = "COM3"\nboards.b.board = "COM3"', "address of its own"),
         ("boards.subject.subject.ag = 1", "unknown key 'boards.subject.subject.ag'"),
+        (
+            'rules = [{feature = "band_power", band = [4, 8], window = "1s", threshold = 1, '
+            'channels = [0], trigger = "1ms"}]',
+            r"limits under \[trigger\]",
+        ),
         ("boards.a.settings.gain = 77", "the board a: "),
     ],
 )
@@ -203,7 +210,20 @@ def test_flat_and_clipped_channels_are_raised_once_and_cleared(name):
         "CLEARED clipped: no channel is clipped",
         "CLEARED flat: no channel is flat",
     ]
-    assert said == expected[:: 1 + chip.sends_spikes]
+    assert said == expected
+
+
+def test_a_channel_of_spikes_is_flat_only_after_a_long_silence():
+    standing = Standing(SimpleNamespace(say=lambda *_: None), None, [])
+    chip = chip_type("pwl64")({"channels": "0-1", "mode": "spikes"})
+    judge = ChannelJudge(chip, [0, 1], [], Alarms(channels_over="100ms"), standing, "")
+    samples, told = round(chip.rate_hz / 8), []
+    for stretch in range(6):
+        samples_uv = np.zeros((samples, 2), np.float32)
+        samples_uv[5, 0] = -80 * (stretch % 2)
+        judge.consume([Live(Chunk(0, samples_uv, 0), samples, None, 0)])
+        told.append([each.text for each in standing.notices()])
+    assert told == [[]] * 2 + [["channel 1 is flat"]] * 4
 
 
 @pytest.mark.parametrize(("fetched", "alarms"), [(10, []), (-1, ["loss"])])
@@ -221,6 +241,33 @@ def test_a_backlog_is_a_loss_only_if_it_does_not_shrink(fetched, alarms):
             SimpleNamespace(frames=frames, received_frames=frames - missing, runs=runs)
         )
     assert [each.alarm for each in standing.notices()] == alarms
+
+
+@pytest.mark.parametrize(
+    ("ending", "rearm", "armings", "alarms"),
+    [
+        ("in order", False, 2, 0),
+        ("disarmed", False, 1, 1),
+        ("error", False, 1, 1),
+        ("disarmed", True, 2, 1),
+    ],
+)
+def test_the_next_period_is_armed_only_after_an_orderly_end(
+    tmp_path, ending, rearm, armings, alarms
+):
+    said, armed, status = [], [], {"armed": ["trigger"], "disarmed_because": "a fault"}
+    standing = Standing(SimpleNamespace(say=lambda _, text: said.append(text[:5])), None, [])
+    plan = SimpleNamespace(name="a", limits={"trigger": None}, config=Config(rearm=rearm))
+    session = SimpleNamespace(hello=SimpleNamespace(boot=1))
+    connection = SimpleNamespace(features=[], session=session)
+    safety = SimpleNamespace(arm=armed.append, status=lambda: status, close=lambda: None)
+    arming = Arming(plan, tmp_path, standing)
+    with suppress(OSError), arming.during_recording(connection, safety):
+        if ending == "error":
+            raise OSError
+        status["armed"] *= ending == "in order"
+    with arming.during_recording(connection, safety):
+        assert (len(armed), said.count("ALARM")) == (armings, alarms)
 
 
 def made_up(folder, fixtures, start_s, error, seconds, step=(np.inf, 0)):

@@ -71,8 +71,13 @@ class ClosedLoop:
         return names
 
     @contextlib.contextmanager
-    def prepared(self, sample_limit: int | None) -> Iterator[None]:
-        """Arms, and makes blocks short. Not a radio's, which has no room for their headers."""
+    def prepared(
+        self, sample_limit: int | None, arming: contextlib.AbstractContextManager[None] | None
+    ) -> Iterator[None]:
+        """Arms, or leaves that to `arming`, and makes blocks short.
+
+        Not a radio's, which has no room for their headers.
+        """
         connection = self._connection
         self._common.sample_limit = sample_limit
         if connection.session.budget_bytes_per_s is None:
@@ -82,7 +87,7 @@ class ClosedLoop:
             connection.block_frames = max(1, min(int(block_s * capture.frame_rate_hz), most))
         try:
             rules = [each.rule for each in self._deciders]
-            with _responsive(), self._outputs.armed(rules, self._config):
+            with _responsive(), arming or self._outputs.armed(rules, self._config):
                 yield
         finally:
             connection.block_frames = None

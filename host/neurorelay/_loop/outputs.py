@@ -29,7 +29,7 @@ class Outputs:
     @contextlib.contextmanager
     def armed(self, rules: Sequence[Rule], config: "Config | None") -> Iterator[None]:
         """Once, with the file's limits. An output for which it has none must be armed already."""
-        needed = sorted({_output(rule) for rule in rules if not rule.sham})
+        needed = outputs_of(rules)
         tables = {output: getattr(config, output, None) for output in needed}
         for output, table in tables.items():
             if not table and output not in (status := self._safety.status())["armed"]:
@@ -83,5 +83,6 @@ def stimulus_s(rule: Rule, rate_hz: float) -> float:
     return rule.train._length_s(rate_hz) if rule.train else rule._width_us / 1e6
 
 
-def _output(rule: Rule) -> str:
-    return "stimulation" if rule.train else "trigger"
+def outputs_of(rules: Sequence[Rule]) -> list[str]:
+    """Those that have to be armed."""
+    return sorted({"stimulation" if rule.train else "trigger" for rule in rules if not rule.sham})

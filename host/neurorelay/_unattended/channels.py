@@ -22,6 +22,7 @@ from .alarms import Standing
 
 _GLANCE_S = 1.0
 _LEAST_SAMPLES = 16
+_SPIKELESS_STRETCHES = 3  # of samples that were looked at, which takes far longer
 _RAIL = 0.98  # of full scale
 _RECOVERED_RAIL = 0.9  # an estimate rounds a clipped wave off
 
@@ -75,6 +76,8 @@ class ChannelJudge:
         full_uv = np.minimum(chip.count_range[1] * count_uv, full_uv or np.inf)
         self._rail_uv = full_uv * np.where(self._recovered, _RECOVERED_RAIL, _RAIL)
         self._found = {name: np.zeros(len(columns), np.bool_) for name in ("flat", "clipped")}
+        self._flat_samples = np.zeros(len(columns), np.int64)
+        self._judged_samples = 0
         self._begin()
 
     def consume(self, news: list[Live]) -> None:
@@ -116,8 +119,12 @@ class ChannelJudge:
         flat = self._highest_uv - self._lowest_uv <= self._flat_uv
         flat |= self._stuck & (self._windows > 1)
         self._report("clipped", clipped)
-        if not self._sends_spikes:  # between spikes such a channel is flat, and healthy
-            self._report("flat", flat & ~clipped)
+        # Between spikes a channel is flat, and healthy, so it takes a long silence.
+        least = _SPIKELESS_STRETCHES * self._samples_a_stretch if self._sends_spikes else 1
+        self._flat_samples = np.where(flat, self._flat_samples + self._samples, 0)
+        self._judged_samples += self._samples
+        if self._judged_samples >= least:
+            self._report("flat", (self._flat_samples >= least) & ~clipped)
 
     def _report(self, alarm: str, found: NDArray[np.bool_]) -> None:
         found = found & self._watched

@@ -55,6 +55,10 @@ class Experiment:
         if len(self._plans) > 1 and self._connect_options.get("card_image"):
             raise SettingError("boards cannot share a card; leave --card-image out")
         self._lsl = lsl
+        if lsl:  # now, and not when the first period comes and nobody is there
+            from .._lsl.outlets import load_pylsl
+
+            load_pylsl()
         self._bytes_per_s = sum(forecast.disk_bytes_per_s(plan.chip) for plan in self._plans)
         self._stations: list[Station] = []
         self._stopping = threading.Event()
@@ -79,9 +83,9 @@ class Experiment:
             standing = Standing(journal, self._command(journal, stack), state.alarms)
             shared = Shared(
                 self._out, self._config_path, timetable, journal, standing, self._stopping,
-                self._connect_options, self._lsl, started_s,
+                self._connect_options, self._lsl, started_s, state.began_s, not is_new,
             )  # fmt: skip
-            self._announce(shared, is_new)
+            self._announce(shared)
             with _warnings_into(journal), self._keeping_disk(shared, state):
                 self._supervise(shared)
             journal.say("", "stopped" if self._stopping.is_set() else "the schedule is over")
@@ -128,10 +132,10 @@ class Experiment:
         stack.callback(command.close)
         return command
 
-    def _announce(self, shared: Shared, is_new: bool) -> None:
+    def _announce(self, shared: Shared) -> None:
         timetable, say = shared.timetable, shared.journal.say
         until = "stopped" if timetable.stop_s == math.inf else timetable.written(timetable.stop_s)
-        verb = "beginning" if is_new else "going on with"
+        verb = "going on with" if shared.is_restart else "beginning"
         say("", f"{verb} the experiment, from {timetable.written(timetable.start_s)} until {until}")
         needed_s = timetable.recording_s(shared.started_s)
         free_bytes = shutil.disk_usage(self._own).free

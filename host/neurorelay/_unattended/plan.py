@@ -5,6 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from .._errors import SettingError
+from .._limits import Limits, TriggerLimits
+from .._loop.outputs import outputs_of
 from .._loop.rule import rules_from
 from .._preview import choose
 from ..chips import chip_type
@@ -14,7 +16,9 @@ from ..emulator.options import emulated_board
 from ..recording.config import Config
 
 # A board may move to another port, and an electrode may die, with the experiment still the same.
-_CHANGEABLE = {"board", "boards", "battery", "low_battery_volts", "unwatched_channels", "version"}
+_CHANGEABLE = {
+    "board", "boards", "battery", "low_battery_volts", "rearm", "unwatched_channels", "version",
+}  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -23,6 +27,8 @@ class Plan:
     """Empty for a lone board."""
     config: Config
     chip: Chip
+    limits: dict[str, Limits | TriggerLimits]
+    """By output, of those that its rules need armed."""
 
     def fixed(self) -> dict[str, Any]:
         """What a recorder that goes on must have been given too."""
@@ -57,7 +63,14 @@ def _plan(name: str, config: Config, path: Path) -> Plan:
         raise SettingError(f'no chip is named; add chip = "NAME" to {path}')
     chip = chip_type(chip_name)(config.settings, trained)
     choose(chip, config.preview or None, None, config.card)
-    rules_from(config.rules, str(path))
+    rules = rules_from(config.rules, str(path))
+    if rules and config.preview:
+        raise SettingError("rules need the whole stream, not a preview; record over USB")
+    limits = {}
+    for output in outputs_of(rules):
+        if not (table := getattr(config, output)):
+            raise SettingError(f"a rule needs the {output}; put its limits under [{output}]")
+        limits[output] = table.limits()
     # The recordings keep the model itself, and have no use for this computer's folders.
     named = {"model": Path(config.model).name} if config.model else {}
-    return Plan(name, config.model_copy(update=named), chip)
+    return Plan(name, config.model_copy(update=named), chip, limits)

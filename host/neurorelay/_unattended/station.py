@@ -2,14 +2,19 @@
 
 import contextlib
 import math
+import secrets
 import threading
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
 from typing import Any
+from zlib import crc32
 
+from neurorelay_protocol.messages import State
+
+from .. import _status
 from .._board import Board
 from .._card import card_status
 from .._connect import connect
@@ -23,6 +28,7 @@ from ..recording._tables import Alarms
 from ..recording.logfile import EXPERIMENT_FOLDER, SUFFIX
 from . import forecast
 from .alarms import Standing
+from .arming import Arming
 from .journal import Journal
 from .plan import Plan
 from .timetable import NAME_FORMAT, Period, Timetable
@@ -48,6 +54,9 @@ class Shared:
     lsl: bool
     started_s: float
     """This recorder's start, in UTC."""
+    began_s: float
+    """The first recorder's."""
+    is_restart: bool
 
 
 class Station(threading.Thread):
@@ -63,19 +72,22 @@ class Station(threading.Thread):
         self._due_since_s = math.inf  # by the monotonic clock
         self._trouble = ""
         self._has_forecast = False
+        self._arming = Arming(plan, shared.out, shared.standing)
 
     def run(self) -> None:
-        try:
-            self._close_earlier()
-            self._look_ahead()
-            for period in self._shared.timetable.periods(self._shared.started_s):
+        shared = self._shared
+        with self._surviving():
+            if shared.is_restart:
+                self._arming.note_restart(any(shared.timetable.periods(shared.started_s)))
+            with self._surviving():
+                self._close_earlier()
+                self._look_ahead()
+            for period in shared.timetable.periods(shared.started_s):
                 is_punctual = self._wait_for(period)
-                if self._shared.stopping.is_set():
+                if shared.stopping.is_set():
                     return
-                self._keep_period(period, is_punctual)
-        except Exception as error:  # a thread that died unheard would pass for a finished one
-            self._trouble = repr(error)
-            self._give_up(self._folder)
+                with self._surviving():
+                    self._keep_period(period, is_punctual)
 
     def stop(self, leaves_card_logging: bool) -> None:
         """For any thread, once `stopping` is set."""
@@ -106,6 +118,15 @@ class Station(threading.Thread):
         missing_s = max(0, acquisition.frames - acquisition.received_frames) / rate_hz
         volts = f", battery {watch.volts:.2f} V" if watch.volts else ""
         return f"at {forecast.span(acquisition.frames / rate_hz)}, {missing_s:.1f} s missing{volts}"
+
+    @contextlib.contextmanager
+    def _surviving(self) -> Iterator[None]:
+        """A thread that died unheard would pass for a finished one, and miss all later periods."""
+        try:
+            yield
+        except Exception as error:
+            self._trouble = repr(error)
+            self._give_up(self._folder)
 
     def _say(self, text: str) -> None:
         self._shared.journal.say(self.plan.name, text)
@@ -212,6 +233,7 @@ class Station(threading.Thread):
         shape = board._preview(config.preview or None, may_be_partial=config.card)
         watch = Watch(board._connection, config, shape, shared.standing)
         watch.data_s = self._watch.data_s if self._watch else watch.data_s
+        watch.arming = self._arming if self.plan.limits else None
         self._watch = board._watch = watch
         if not self._has_forecast:
             self._forecast(board, watch)
@@ -226,6 +248,8 @@ class Station(threading.Thread):
         if period:
             self._clear_false_start(folder)
         duration_s, goes_on = None, has_recording(folder)
+        if period and not goes_on:
+            self._claim(board, period)
         if period and period.stop_s < math.inf and not goes_on:
             left_s = max(_LEAST_RECORDING_S, period.stop_s - time.time())
             duration_s = round(period.stop_s - period.start_s, 6) if is_punctual else left_s
@@ -244,6 +268,19 @@ class Station(threading.Thread):
         self.look_for_stall()
         return self._sum_up(recording)
 
+    def _claim(self, board: Board, period: Period) -> None:
+        """Half of a recording's id stands for its period.
+
+        So a run whose recorder died before it wrote anything is known, and may be ended.
+        """
+        assert self._watch
+        ours = crc32(f"{self._shared.began_s:.3f} {self.plan.name} {period.name}".encode())
+        self._watch.recording = ours << 32 | (secrets.randbits(32) or 1)
+        status = board._connection.session.status().status
+        if status.state == State.CAPTURING and status.recording >> 32 == ours:
+            board._connection.takes_over = True
+            self._say("ending a run of which nothing was stored here; a card keeps its samples")
+
     def _clear_false_start(self, folder: Path) -> None:
         """A power cut in a recording's first second leaves too little to go on from."""
         files = list(folder.glob(f"*{SUFFIX}"))
@@ -253,6 +290,8 @@ class Station(threading.Thread):
             if Recording(folder).samples:
                 return
         aside = self._shared.out / EXPERIMENT_FOLDER / f"false-start-{time.time_ns()}"
+        for name in (_status.NAME, f"{_status.NAME}.part"):  # they would keep the folder taken
+            (folder / name).unlink(missing_ok=True)
         files[0].rename(aside)
         self._say(f"{files[0]} has no sample that can be read, and is now {aside}")
 
@@ -274,7 +313,7 @@ class Station(threading.Thread):
                 needed_s = timetable.recording_s(now_s)
                 self._say(forecast.storage("card", card.free_bytes, bytes_per_s, needed_s))
             else:
-                self._say(f"forecast: the card is {card.state}, and nothing starts without it")
+                self._say(f"forecast: the card is {card.state}, so only what comes live is kept")
         left_s = max(0.0, timetable.stop_s - now_s)
         self._say(forecast.battery(watch.volts, watch.closing_volts, config.battery, left_s))
         if wiring := electrodes(board.model):

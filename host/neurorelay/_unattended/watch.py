@@ -15,12 +15,14 @@ from .._connection import Connection, Feature
 from .._device import read_power
 from .._errors import RecordingError
 from .._recorder import Suspended
+from .._safety import Safety
 from .._timing import Interval
 from ..recording import LogWriter
 from ..recording._tables import Alarms
 from ..recording.config import Config
 from ..recording.preview_coding import Shape
 from .alarms import Standing
+from .arming import Arming
 from .channels import ChannelJudge, Glances
 
 _LOSS_SPAN_S = 60.0
@@ -38,6 +40,9 @@ class Watch(Feature):
     ) -> None:
         self.config = config
         self.suspending = False
+        self.recording = 0
+        """The id for a new recording."""
+        self.arming: Arming | None = None
         self.data_s = -math.inf
         """When samples last came, by the monotonic clock."""
         self.volts: float | None = None
@@ -54,6 +59,9 @@ class Watch(Feature):
         self.closing_volts = power.low_mv / 1000
         if power.wired:
             self._judge_battery(power.battery_mv / 1000, bool(power.low))
+
+    def armed(self, safety: Safety) -> contextlib.AbstractContextManager[None] | None:
+        return self.arming.during_recording(self._connection, safety) if self.arming else None
 
     @contextlib.contextmanager
     def running(self, acquisition: Acquisition, writer: LogWriter) -> Iterator[None]:
@@ -108,9 +116,10 @@ class Watch(Feature):
             self._standing.clear(self._board, "battery", text)
 
     def _judge_card(self) -> None:
+        is_logging = self._connection.board_watches_chip  # a card that came late waits for a run
         if trouble := self._connection.card_trouble:
             self._standing.raise_(self._board, "card", trouble)
-        elif self._losses[-1][0] > self._losses[0][0]:  # by now the card has been asked
+        elif is_logging and self._losses[-1][0] > self._losses[0][0]:  # by now it has been asked
             self._standing.clear(self._board, "card", "the card is logging")
 
     def _judge_loss(self, acquisition: Acquisition) -> None:

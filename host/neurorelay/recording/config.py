@@ -287,6 +287,8 @@ class Setup(_Table):
     """Limits. They arm nothing by themselves: `limits()` gives what `Board.arm` takes."""
     rules: list[dict[str, Any]] = []
     """The closed loop's, which are checked as a recording starts."""
+    rearm: StrictBool = False
+    """Whether an unattended recorder may arm them again by itself, after a fault or a restart."""
 
 
 class Config(Setup):
