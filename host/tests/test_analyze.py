@@ -118,6 +118,7 @@ def test_a_chips_own_spikes_are_listed_as_it_sent_them(tmp_path):
 def test_version_1_keeps_its_keys_and_columns(fixtures, tmp_path):
     summary = neurorelay.analyze(fixtures / "recording-model-v1", tmp_path)
     sample = json.loads((fixtures / "analysis-v1" / "analysis.json").read_text())
+    assert summary.pop("crc32").keys() == sample["rows"].keys()
     assert summary | {"host_version": sample["host_version"]} == sample
     for old, new in zip(
         rows(fixtures / "analysis-v1", "spikes"), rows(tmp_path, "spikes"), strict=True
@@ -156,7 +157,10 @@ def test_the_command_says_what_it_wrote_and_skipped(epileptic, fixtures, run_her
     said = run_here(*arguments, "--overwrite", "--model", str(fixtures / "seizures-v1.model"))
     assert "seizures.csv: 2 rows\nskipped spikes: they need 7000 S/s" in said
     assert "skipped coupling: the recording carries" in said
-    assert sorted(contents(tmp_path)) == ["analysis.json", "seizures.csv"]
+    assert sorted(contents(tmp_path)) == ["analysis.json", "seizures.csv", "spikes.csv"]
+    assert (tmp_path / "spikes.csv").read_text() == "old"  # no table takes its place
+    run_here(*arguments, "--find", "coupling")
+    assert not (tmp_path / "seizures.csv").exists()
     assert "like 4-8" in run_here(*arguments, "--phase-band", "theta", fails=True)
 
 

@@ -111,7 +111,7 @@ def test_an_interrupted_run_goes_on_from_its_finished_pieces(days, run, monkeypa
 
     monkeypatch.setattr(analysis, "analyze_piece", interrupted)
     assert run(*ANALYZE, "day1")[0] == 130
-    kept = sorted(Path("day1-analysis/.pieces").iterdir())
+    kept = sorted(Path("day1-analysis/.analysis.pieces").iterdir())
     kept[0].write_bytes(kept[0].read_bytes()[:-9])  # as a power cut may leave it
     assert run(*ANALYZE, "day1")[0] == 0
     assert (len(kept), len(begun)) == (3, 4 + 2)
@@ -140,6 +140,31 @@ def test_an_export_that_was_changed_since_is_never_replaced(days, run):
     assert run("export", *days, "--format", "edf", "--out", "all")[:2] == (1, tally(0, 1, 1))
     assert "add --out FOLDER" in run("export", *days)[2]
     assert "nwb or edf" in run("export", *days, "--format", "csv")[2]
+
+
+@pytest.mark.filterwarnings("ignore::neurorelay.NeurorelayWarning")
+@pytest.mark.parametrize(
+    ("command", "made"), [(["report"], "day2-report.html"), (ANALYZE, "day2-analysis/coupling.csv")]
+)
+def test_an_edited_page_or_table_is_never_replaced(days, run, write_erec64, command, made):
+    run(*command, "day2")
+    Path(made).write_bytes(edited := Path(made).read_bytes() + b"my note\n")
+    assert run(*command, "day2")[1].endswith("up to date")
+    write_erec64(Path("day2").absolute(), noise(1), first=4 * SECOND)
+    assert f"{Path(made)} already exists" in run(*command, "day2")[2]
+    assert Path(made).read_bytes() == edited
+
+
+def test_a_file_that_comes_during_the_work_is_not_replaced(days, run, monkeypatch):
+    real = analysis.analyze_piece
+
+    def meanwhile(*arguments):
+        Path("day2-analysis/coupling.csv").write_text("mine")
+        return real(*arguments)
+
+    monkeypatch.setattr(analysis, "analyze_piece", meanwhile)
+    assert "add --overwrite" in run(*ANALYZE, "day2")[2]
+    assert Path("day2-analysis/coupling.csv").read_text() == "mine"
 
 
 def test_a_receipt_of_version_1_is_understood(fixtures, tmp_path):

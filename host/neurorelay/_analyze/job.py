@@ -10,7 +10,7 @@ from typing import Any
 
 from .._cohort.job import Job, Origin, Piece, digest, origin
 from ..recording import Recording
-from .merge import SUMMARY, merge, summarise
+from .merge import SUMMARY, merge, summarise, untouched_tables
 from .piece import analyze_piece
 from .plan import Options, make_plan
 from .rows import COLUMNS, Findings
@@ -30,7 +30,7 @@ class AnalysisJob(Job):
 
     @property
     def drafts(self) -> Path:
-        return self.out / ".pieces"
+        return self.out / ".analysis.pieces"
 
     def existing(self) -> Path | None:
         paths = (self.out / name for name in (SUMMARY, *(f"{table}.csv" for table in COLUMNS)))
@@ -43,6 +43,10 @@ class AnalysisJob(Job):
 
     def is_current(self, earlier: Origin) -> bool:
         return earlier.digest == self._stated
+
+    def edited(self) -> Path | None:
+        paths = {self.out / f"{table}.csv" for table in self._plan.tables}
+        return min(filter(os.path.lexists, paths - untouched_tables(self.out)), default=None)
 
     def finish(self, results: Iterator[bytes]) -> list[str]:
         summary = merge(self.recording, self._plan, map(_findings, results), self.out)

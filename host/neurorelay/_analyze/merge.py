@@ -4,8 +4,10 @@ import csv
 import io
 import json
 import tempfile
+import zlib
 from collections import Counter
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -35,6 +37,7 @@ def merge(
                 spool.require_whole(recording.samples)
                 rows = {table: spool.write(table, draft / f"{table}.csv") for table in plan.tables}
             summary = summarise(recording, plan, rows, spool.left_out)
+            summary["crc32"] = {table: _checksum(draft / f"{table}.csv") for table in rows}
             (draft / SUMMARY).write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
             _publish(draft, folder)
     except OSError as error:
@@ -129,9 +132,28 @@ def summarise(
 
 def _publish(draft: Path, folder: Path) -> None:
     """A folder that has its summary is whole, and has no table from an earlier analysis."""
+    for path in untouched_tables(folder):
+        path.unlink()
     (folder / SUMMARY).unlink(missing_ok=True)
     for name in (*(f"{table}.csv" for table in COLUMNS), SUMMARY):
         if (draft / name).exists():
             (draft / name).replace(folder / name)
-        else:
-            (folder / name).unlink(missing_ok=True)
+
+
+def untouched_tables(folder: Path) -> set[Path]:
+    """Those that are as an analysis wrote them. Any other may be someone's own work."""
+    found = set()
+    for table in COLUMNS:
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            stated = json.loads((folder / SUMMARY).read_bytes())["crc32"][table]
+            if _checksum(path := folder / f"{table}.csv") == stated:
+                found.add(path)
+    return found
+
+
+def _checksum(path: Path) -> int:
+    value = 0
+    with path.open("rb") as file:
+        while part := file.read(1 << 20):
+            value = zlib.crc32(part, value)
+    return value

@@ -66,12 +66,19 @@ class Job(ABC):
             earlier = self.earlier()
         except (OSError, ValueError, KeyError, TypeError):
             earlier = None
-        if not earlier or earlier.recording != self.origin.recording:
-            raise RecordingError(
-                f"{found} already exists, and is not as this command left it for "
-                f"{self.recording.path}; add --overwrite, or choose another place with --out"
-            )
-        return self.is_current(earlier)
+        if earlier and earlier.recording == self.origin.recording:
+            if self.is_current(earlier):
+                return True
+            if not (found := self.edited()):
+                return False
+        raise RecordingError(
+            f"{found} already exists, and is not as this command left it for "
+            f"{self.recording.path}; add --overwrite, or choose another place with --out"
+        )
+
+    def edited(self) -> Path | None:
+        """Something of this recording's earlier output that may hold someone's own work by now."""
+        return None
 
     def is_current(self, earlier: Origin) -> bool:
         return earlier == self.origin

@@ -1,6 +1,7 @@
 """Which of a command's paths are recordings, and where each one's output goes."""
 
 import os
+import re
 from collections.abc import Iterable
 from itertools import takewhile
 from pathlib import Path
@@ -37,6 +38,11 @@ def outputs(recordings: list[Path], ending: str, folder: Path | None) -> dict[Pa
             whole = [Path(os.path.abspath(place)) for place in places]
             levels = zip(*(place.parent.parts for place in whole), strict=False)
             shared = len(list(takewhile(lambda level: len(set(level)) == 1, levels)))
-            names = [Path(*place.parts[max(shared, 1) :]) for place in whole]
+            names = [Path(*_with_drive(place)[shared:]) for place in whole]
         places = [folder / name for name in names]
     return dict(zip(recordings, places, strict=True))
+
+
+def _with_drive(place: Path) -> tuple[str, ...]:
+    """Its parts, the first as a folder's name: on Windows, a drive may be all that differs."""
+    return (re.sub(r"\W+", "-", place.anchor).strip("-"), *place.parts[1:])

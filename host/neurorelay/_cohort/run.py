@@ -79,6 +79,7 @@ class _Cohort:
             drafts.keep(task.piece, result())
             if drafts.missing:
                 return
+            job.is_done(self._overwrite)  # refuses what has come there in the meantime
             outcome.lines = drafts.finish()
         except Exception as error:
             outcome.error = error

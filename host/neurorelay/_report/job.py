@@ -1,6 +1,7 @@
 """A report as one of a cohort's jobs. The page itself says what it was made from."""
 
 import re
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from .grid import make_grid
 from .measure import joined, measure_piece
 
 _STAMP = re.compile(rb'<div data-report="1" data-recording="(\w+)" data-digest="(\w+)">')
+_SEAL = "<!-- crc32 "
 _STAMP_WITHIN_BYTES = 1 << 14
 
 
@@ -32,11 +34,21 @@ class ReportJob(Job):
             found = _STAMP.search(file.read(_STAMP_WITHIN_BYTES))
         return Origin(found[1].decode(), found[2].decode()) if found else None
 
+    def edited(self) -> Path | None:
+        text = self.out.read_text(encoding="utf-8", errors="replace")
+        return None if text == _sealed(text.rpartition(_SEAL)[0]) else self.out
+
     def finish(self, results: Iterator[bytes]) -> list[str]:
         from .page import render
 
         recording, digest = self.origin
         stamp = tag("div", data_report=1, data_recording=recording, data_digest=digest)
         text, verdict = render(self.recording, self._grid, joined(results), stamp)
-        write(self.out, text)
+        write(self.out, _sealed(text))
         return [f"{self.out}: {verdict}"]
+
+
+def _sealed(text: str) -> str:
+    """Line ends are left out of the sum, since Windows and git change them."""
+    plain = re.sub("[\r\n]", "", text).encode(errors="replace")
+    return f"{text}{_SEAL}{zlib.crc32(plain):08x} -->\n"
