@@ -95,6 +95,7 @@ def test_edf_holds_the_counts_at_the_chips_scale(run1, tmp_path, monkeypatch):
     assert not counts[4003:].any()
     assert rate_hz == RATE_HZ
     assert found[0][2].startswith("EMULATED")
+    assert found.pop(2) == (0, 0, "Subject rat é 7")
     assert found[1:] == [
         (0, 0, f"Start {START.isoformat()}"),
         (10, 0, "mark: Zoë 醒了  well" + "." * 60),
@@ -186,6 +187,13 @@ def test_what_edf_clips_is_reported(run1, tmp_path, monkeypatch):
     assert f"{beyond} values lie beyond" in exported(run1.path, tmp_path / "a.edf")
 
 
+def test_a_subject_that_ascii_cannot_spell_is_kept_in_an_annotation(run1, tmp_path):
+    config = tmp_path / "rat.toml"
+    config.write_text('subject = {subject_id = "ラット", age = "P1D"}', "utf-8")
+    assert "cannot spell" in exported(run1.path, tmp_path / "a.edf", config_path=config)
+    assert "Subject ラット" in [each[2] for each in read_edf(tmp_path / "a.edf")[3]]
+
+
 def test_a_failed_edf_export_leaves_nothing(run1, tmp_path):
     def fill_the_disk(done, total):
         if done:
@@ -206,6 +214,31 @@ def test_damage_in_a_range_is_a_gap(tmp_path, monkeypatch):
     assert (50, "BAD_ACQ_SKIP gap: damaged") in [
         each[1:] for each in read_edf(tmp_path / "a.edf")[3]
     ]
+
+
+def test_damage_that_no_index_tells_of_never_passes_for_samples(tmp_path, monkeypatch, run_here):
+    monkeypatch.setattr("neurorelay.recording.log.FULL_SCAN_BYTES", 0)
+    whole = record(tmp_path / "r", chip_type("erec64")(), ((0, 1000),)).read()
+    (log,) = (folder := tmp_path / "r").iterdir()
+    raw = bytearray(log.read_bytes())
+    raw[len(raw) * 2 // 3] ^= 1
+    log.write_bytes(raw)
+    monkeypatch.setattr("neurorelay._report.plots.can_plot", lambda: False)
+    assert "damage    not looked for" in run_here("info", str(folder))
+    assert "missing (5%) in 1 gap" in run_here("report", str(folder))
+    read = neurorelay.open(folder).read()
+    lost = np.isnan(read[:, 0])
+    assert (lost.sum(), np.array_equal(read[~lost], whole[~lost])) == (50, True)
+    recording = neurorelay.open(folder)
+    for reading in (recording.to_mne().get_data, recording.to_spikeinterface().get_traces):
+        for _ in range(2):
+            with pytest.raises(neurorelay.RecordingError, match="check=True"):
+                reading()
+    checked = neurorelay.Recording(folder, check=True)
+    assert (checked.info()["checked"], recording.info()["checked"]) == (True, False)
+    lazy = pickle.loads(pickle.dumps(checked.to_mne()))
+    assert "BAD_ACQ_SKIP gap: damaged" in lazy.annotations.description
+    assert not lazy.get_data()[:, lost].any()
 
 
 @pytest.mark.parametrize(

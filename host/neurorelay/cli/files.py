@@ -22,6 +22,7 @@ _PATHS_HELP = "A recording and the file to write; with --out or --format, any nu
 _OUT_HELP = "Where each recording's file goes. Left out: beside the recording."
 _FORMAT_HELP = "Of each recording's file. Left out: nwb."
 _LISTED = 20
+_UNCHECKED = "not looked for, since only the indexes were read; `neurorelay verify` reads it all"
 _RESTARTS = {
     "power": "the board lost power or was reset",
     "soft": "the board was restarted by software",
@@ -121,6 +122,7 @@ def _facts(recording: "Recording") -> list[tuple[str, str]]:
         *(("", line) for line in _shortened([_mark_line(facts, each) for each in facts["marks"]])),
         *(("", line) for line in _shortened(_detection_lines(facts))),
         *([("preview", _preview_line(facts["preview"]))] if facts["preview"] else []),
+        *([] if facts["checked"] else [("damage", _UNCHECKED)]),
         ("losses", losses(recording)),
     ]
     gaps = [_gap_line(gap, recording.rate_hz) for gap in facts["gaps"]]

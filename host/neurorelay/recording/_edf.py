@@ -39,7 +39,8 @@ def write(
         raise RecordingError("EDF cannot count so many records; export a part, with --stop")
     start = excerpt.start_time
     start = start if start and start.year in header.YEARS else None
-    digitiser, track = _Digitiser(excerpt), _Track(excerpt, start, record, records)
+    subject = header.subject_that_does_not_fit(config)
+    digitiser, track = _Digitiser(excerpt), _Track(excerpt, start, record, records, subject)
     wanted = excerpt.labels(config)
     labels = header.labels_that_fit(wanted, excerpt.channel_ids)
     step = max(1, _PIECE_VALUES // (record.samples * excerpt.channels + track.size))
@@ -55,6 +56,8 @@ def write(
                 file.write(each.T.tobytes() + next(texts))
     progress(excerpt.samples, excerpt.samples)
     notes = digitiser.notes() + _time_notes(excerpt, start, record, rate_hz)
+    if subject:
+        notes.append(f"EDF's header cannot spell the subject {subject!r}, so an annotation does")
     if changed := [(old, new) for old, new in zip(wanted, labels, strict=True) if old != new]:
         old, new = changed[0]
         notes.append(f"EDF labels hold 16 ASCII characters, so {old!r} became {new!r}")
@@ -122,8 +125,9 @@ class _Track:
     """
 
     def __init__(
-        self, excerpt: Excerpt, start: datetime | None, record: Record, records: int
+        self, excerpt: Excerpt, start: datetime | None, record: Record, records: int, subject: str
     ) -> None:
+        self._subject = subject
         self._excerpt, self._start, self._record, self._records = excerpt, start, record, records
         self._origin_us = start.microsecond if start else 0  # the header has whole seconds
         self._total = longest = 0
@@ -163,6 +167,8 @@ class _Track:
         """What the header has no field for."""
         when = f"Start {self._start.isoformat()}" if self._start else "START TIME UNKNOWN"
         texts = [EMULATED] * self._excerpt.recording.emulated + [when]
+        if self._subject:
+            texts.append(f"Subject {self._subject}")
         if self._excerpt.start:
             texts.append(f"An excerpt, from sample {self._excerpt.start} of the recording")
         return [Annotation(0, 0, text) for text in texts]

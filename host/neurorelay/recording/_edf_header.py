@@ -16,6 +16,7 @@ MOST_RECORDS = 99_999_999
 _RECORD_BYTES = 61_440  # the most that the specification recommends
 _LARGEST_RECORD_BYTES = 8 << 20  # EDFlib refuses over 10 MiB, annotations included
 _LABEL_CHARACTERS = 16
+_SUBJECT_CHARACTERS = 60
 _ANNOTATIONS = "EDF Annotations"
 _MONTHS = "JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC"
 _SIGNAL_WIDTHS = (16, 80, 8, 8, 8, 8, 8, 80, 8, 32)
@@ -96,6 +97,12 @@ def labels_that_fit(labels: list[str], channel_ids: list[int]) -> list[str]:
     ]
 
 
+def subject_that_does_not_fit(config: Config) -> str:
+    """The id, if the header changes more than its spaces: two animals' might become alike."""
+    name = config.subject.subject_id if config.subject else ""
+    return "" if _word(name, _SUBJECT_CHARACTERS) == name.replace(" ", "_") else name
+
+
 def signal_fields(
     excerpt: Excerpt, labels: list[str], scales: list[Scale], record: Record, note_bytes: int
 ) -> bytes:
@@ -119,7 +126,8 @@ def file_fields(
     patient = "X X X X"
     if subject:
         sex = subject.sex if subject.sex in ("M", "F") else "X"
-        patient = f"{_word(subject.subject_id, 60)} {sex} {_day(subject.date_of_birth)} X"
+        code = _word(subject.subject_id, _SUBJECT_CHARACTERS)
+        patient = f"{code} {sex} {_day(subject.date_of_birth)} X"
     equipment = "EMULATED_" * recording.emulated + f"{recording.chip}_neurorelay_{__version__}"
     session = f"Startdate {_day(start)} {_word(config.session.session_id, 13)} X {equipment}"
     fields = [

@@ -20,9 +20,14 @@ class NeurorelayRecording(BaseRecording):
     """SpikeInterface saves this class's name, module and arguments in users' files: keep them."""
 
     def __init__(
-        self, folder_path: str, recording_id: str, samples: int, electrodes: dict[str, Any]
+        self,
+        folder_path: str,
+        recording_id: str,
+        samples: int,
+        damaged: list[str],
+        electrodes: dict[str, Any],
     ) -> None:
-        source = Source(str(folder_path), recording_id, samples)
+        source = Source(str(folder_path), recording_id, samples, damaged)
         excerpt, config = source.excerpt, Config.from_stored({"electrodes": electrodes})
         recovered = any(excerpt.recovered)
         dtype = np.float32 if recovered else np.int16
@@ -49,7 +54,7 @@ class NeurorelayRecording(BaseRecording):
             "folder_path": str(folder_path),
             "recording_id": recording_id,
         }
-        self._kwargs |= {"samples": samples, "electrodes": electrodes}
+        self._kwargs |= {"samples": samples, "damaged": damaged, "electrodes": electrodes}
 
     def _place(self, sites: list[Electrode]) -> None:
         """Positions count within a group, so groups that would overlap are laid side by side."""
@@ -96,6 +101,6 @@ class _Segment(BaseRecordingSegment):
         channel_indices: Any = None,
     ) -> NDArray[Any]:
         excerpt = self._source.excerpt
-        read = self._source.read_uv if any(excerpt.recovered) else excerpt.read_counts
+        read = self._source.read_uv if any(excerpt.recovered) else self._source.read_counts
         traces = read(start_frame or 0, excerpt.samples if end_frame is None else end_frame)
         return traces if channel_indices is None else traces[:, channel_indices]

@@ -45,6 +45,11 @@ class Log:
         return [file for file in self.all_files if any(key.recording == ours for key in file.runs)]
 
     @property
+    def is_checked(self) -> bool:
+        """Whether every file was scanned. An index cannot tell of damage since it was written."""
+        return all(file.blocks for file in self.files)
+
+    @property
     def ending(self) -> Ending | None:
         files = self.files
         closing = files[-1].closings.get(self.recording) if files else None

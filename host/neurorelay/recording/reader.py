@@ -317,6 +317,7 @@ class Recording:
             "emulated": self.emulated,
             "emulator": deepcopy(description.emulator),
             "complete": self.complete,
+            "checked": self._log.is_checked,
             "end_reason": ending.reason if ending else None,
             "runs": len(self._log.descriptions()),
             "files": len(self._log.files),
