@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import secrets
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -15,7 +14,7 @@ PathLike = str | os.PathLike[str]
 def staged(path: PathLike) -> Iterator[Path]:
     """A name beside `path` to write to. That file becomes `path`, or after an error is removed."""
     path = Path(path)
-    draft = path.parent / f"{path.stem[:40]}.{secrets.token_hex(4)}.part"
+    draft = path.parent / f"{path.stem[:40]}.{os.urandom(4).hex()}.part"
     try:
         yield draft
         draft.replace(path)
