@@ -8,6 +8,7 @@ import pytest
 
 import neurorelay
 from neurorelay.links import clock_for
+from neurorelay_protocol.messages import State
 
 CAMPAIGN = Path(__file__).parents[1] / "benchmarks" / "outages.py"
 
@@ -16,14 +17,14 @@ def stored_bytes(folder):
     return sum(file.stat().st_size for file in folder.glob("*.nrl"))
 
 
-@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.exhaustive)])
 def test_outages_and_a_killed_recorder_lose_nothing(tmp_path, seed):
     recording = runpy.run_path(CAMPAIGN)["campaign"](tmp_path / "run", 4, 25, seed)
     assert (recording.gaps, recording.info()["files"]) == ([], 2)
 
 
 def test_a_recording_is_resumed_across_a_reset_that_no_recorder_saw(cli, marked, until):
-    address = cli.emulate(*marked.flags, "--speed", "3", "--fault", "reset@4s")
+    address = cli.emulate(*marked.flags, "--speed", "2", "--fault", "reset@4s")
     record = ["record", "run", "--board", address, "--chip", "erec64", "--resume"]
     first = cli.start(*record, "--duration", "24s")
     until(lambda: stored_bytes(cli.folder / "run") > 70_000)
@@ -85,13 +86,34 @@ def test_a_reset_of_a_board_that_starts_by_itself_does_not_end_a_live_recording(
 def test_a_run_that_is_not_logged_cannot_be_resumed_as_if_it_were(cli, until):
     address = cli.emulate("--chip", "pattern", "--card", "sd.img")
     record = ["record", "run", "--board", address, "--chip", "pattern", "--resume"]
-    first = cli.start(*record, "--duration", "4s")
+    first = cli.start(*record)
     until(lambda: stored_bytes(cli.folder / "run") > 20_000)
     first.kill()
     first.wait()
     assert "resume it without --card" in cli.error(*record, "--card")
-    cli.ok(*record)
-    assert neurorelay.open(cli.folder / "run").info()["end_reason"] == "duration"
+    with neurorelay.connect(address, chip="pattern") as board:
+        known_s = neurorelay.open(cli.folder / "run").duration_s
+        recording = board.record(
+            cli.folder / "run",
+            resume=True,
+            progress=lambda now: now.duration_s > known_s and board.stop(),
+        )
+    assert recording.info()["end_reason"] == "stopped"
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the card may hold")
+def test_a_run_that_ended_unseen_and_unlogged_is_resumed_with_a_card(cli, until):
+    address = cli.emulate("--chip", "pattern", "--card", "sd.img")
+    first = cli.start("record", "run", "--board", address, "--chip", "pattern", "--duration", "3s")
+    until(lambda: stored_bytes(cli.folder / "run") > 20_000)
+    first.kill()
+    first.wait()
+    with neurorelay.connect(address, chip="pattern") as board:
+        session = board._connection.session
+        until(lambda: session.status().status.state != State.CAPTURING)
+        recording = board.record(cli.folder / "run", resume=True, card=True)
+    assert (recording.samples, recording.info()["end_reason"]) == (4688, "duration")
 
 
 def test_a_recording_that_an_error_ended_goes_on_after_a_pause(tmp_path):

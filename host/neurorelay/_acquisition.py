@@ -156,10 +156,12 @@ class Acquisition:
             connection.warn_of_failure()
         if status.recording == self.recording and (was_watching or not self._ended_early(status)):
             connection.follow_run()
-            self._in_charge = True
-            if not known:  # the board has resumed by itself
-                self._add_run(status.run)
-            return
+            # To make room for the card's code, a board forgets a run that has ended.
+            if status.state == State.CAPTURING or connection.session.status().status.recording:
+                self._in_charge = True
+                if not known:  # the board has resumed by itself
+                    self._add_run(status.run)
+                return
         if status.state == State.CAPTURING:
             self._end_autostart(was_watching, status.boot)
         if self._reached_limit() and self.runs.current:

@@ -161,7 +161,6 @@ class CardLog(Feature):
     def __init__(
         self, connection: Connection, config: dict[str, Any], limit: int | None, file_bytes: int = 0
     ) -> None:
-        require(connection.session, Ability.CARD)
         self.is_optional = False
         """Whether to start without a card that is in trouble, as when nobody can mend it."""
         self._connection = connection
@@ -173,6 +172,7 @@ class CardLog(Feature):
         self._trouble = self._failures = self._skipped = 0
 
     def __enter__(self) -> None:
+        require(self._connection.session, Ability.CARD)
         self._connection.features.insert(0, self)  # others may ask whether the card is logging
         self._connection.end_patience_s = _END_PATIENCE_S
 

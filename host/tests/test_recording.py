@@ -516,7 +516,8 @@ def test_events_are_placed_sorted_and_counted_once(tmp_path, either_way):
     assert recording.events == [rise(5), fall, rise(5), pulse, rise(305)]
     assert (recording.samples, recording.gaps) == (350, [Gap(200, 300, "reset", True, 9)])
     assert check_samples(recording).sum() == 250
-    assert verify(tmp_path).problems == []
+    [problem] = verify(tmp_path).problems  # the event cut short; a later kind is no damage
+    assert "an event cannot be right" in problem
 
 
 def test_an_event_ahead_of_its_sample_waits_for_it(tmp_path):

@@ -61,7 +61,8 @@ def test_truth(bench):
 def run_pytest(folder, *arguments, **files):
     for name, text in files.items():
         (folder / f"{name}.py").write_text(text)
-    command = [sys.executable, "-m", "pytest", "-p", "no:hypothesispytest", *arguments]
+    others = ["-p", "no:hypothesispytest", "-p", "no:zarr"]  # which import much of their own
+    command = [sys.executable, "-m", "pytest", *others, *arguments]
     return subprocess.run(command, cwd=folder, capture_output=True, text=True)
 
 
