@@ -1,9 +1,17 @@
 PYTHON ?= python3
 # `make test MARKS=` runs the slow and the exhaustive tests too.
 MARKS ?= not slow and not exhaustive
+# More than there are cores, since many tests wait for an emulator that runs in real time.
+WORKERS ?= $(shell $(PYTHON) -c "import os; print(min(12, (os.cpu_count() or 2) * 3 // 2))")
 BIN := .venv/bin
 READY := .venv/ready
 FIGURES := $(wildcard benchmarks/figures_*.py)
+
+# Tests start hundreds of interpreters: without these, each compiles its libraries afresh and
+# starts a pool of threads.
+unexport PYTHONDONTWRITEBYTECODE
+test: export OMP_NUM_THREADS = 1
+test: export OPENBLAS_NUM_THREADS = 1
 
 .PHONY: demo test lint generate bench figures fuzz wheel-check clean
 
@@ -16,7 +24,7 @@ demo: $(READY)
 	$(BIN)/python examples/plot_traces.py demo/run demo/traces.png
 
 test: $(READY)
-	$(BIN)/pytest -n auto --dist worksteal -m "$(MARKS)" $(PYTEST_ARGS)
+	$(BIN)/pytest -n $(WORKERS) --dist worksteal -m "$(MARKS)" $(PYTEST_ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .
