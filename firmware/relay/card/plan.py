@@ -1,8 +1,8 @@
 """What the board keeps in its own flash so that it can start a run with no host.
 
-A plan is a file of records: a kind, a length, and that command's body. Those of kind BLOCK are
-instead the payloads of the `setup` document. After `start` come a CHECK, the SPI script that fails
-once the chip has forgotten its settings, and the payloads of any MODEL.
+A plan is a file of records: a kind, a length, and that command's body. The first holds the plan's
+version instead, and those of kind BLOCK the payloads of the `setup` document. After `start` come a
+CHECK, the SPI script that fails once the chip has forgotten its settings, and any MODEL's payloads.
 """
 
 import os
@@ -20,19 +20,24 @@ RUN = "card.plan"
 AUTO = "card.auto"
 UNFINISHED = "card.run"
 CHECK, MODEL = 0xFD, 0xFE
+_VERSION_1 = b"\xfc\x01\x00\x01"
 # Recording, boot, run, frame limit, bytes a file, and whether its plan is AUTO.
 _UNFINISHED = "<QIHQIB"
 
 
 def add_record(board: "Board", first: bool, kind: int, content: bytes) -> None:
     with open(board.storage + DRAFT, "wb" if first else "ab") as file:
+        if first:
+            file.write(_VERSION_1)
         file.write(pack("<BH", kind, len(content)))
         file.write(content)
 
 
 def records(board: "Board", name: str) -> "Iterator[tuple[int, bytes]]":
-    """All but the model."""
+    """All but the model. Raises OSError for a plan of another version."""
     with open(board.storage + name, "rb") as file:
+        if file.read(len(_VERSION_1)) != _VERSION_1:
+            raise OSError
         while (head := file.read(3)) and head[0] != MODEL:
             yield head[0], file.read(head[1] | head[2] << 8)
 
