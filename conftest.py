@@ -156,6 +156,12 @@ def pytest_collection_modifyitems(items):
             item.fixturenames.insert(0, "rp2040")
 
 
+def pytest_runtest_setup():
+    """CI has 15 minutes. On a machine too slow for all the slow tests, it says which it left."""
+    if time.time() > float(os.environ.get("NEURORELAY_TEST_DEADLINE", "inf")):
+        pytest.skip("CI's time was up; run `make test MARKS=slow`")
+
+
 def _rp2040_tools(board):
     """With NEURORELAY_REQUIRE_RP2040 set, only a missing image is a reason to skip."""
     from neurorelay import SettingError

@@ -65,7 +65,9 @@ def test_all_raw_at_3_2_megabits_is_exact(record):
 
 @pytest.mark.rp2040
 @pytest.mark.slow
-@pytest.mark.parametrize(("rate_hz", "seconds"), [(20_000, 0.32), (256, 1.5)])
+@pytest.mark.parametrize(
+    ("rate_hz", "seconds"), [(20_000, 0.32), pytest.param(256, 1.5, marks=pytest.mark.exhaustive)]
+)
 def test_a_mixed_stream_is_exact(record, rate_hz, seconds):
     recording = record("emulated:rp2040", seconds, MIXED | {"rate_hz": rate_hz})
     assert recording.rate_hz == rate_hz

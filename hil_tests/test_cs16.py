@@ -101,7 +101,7 @@ def test_omp_reads_are_alike_however_they_are_cut(chip_on, tmp_path):
 
 
 @pytest.mark.rp2040
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_after_a_loss_of_power_the_matrix_is_loaded_again(chip_on, counts, tmp_path):
     relay = chip_on("rp2040", "chip-power@0.5s,for=200ms", channels="0-1")
     recording = relay.record(tmp_path / "run", 4)

@@ -25,6 +25,7 @@ def start_capture_and_leave(address):
         connection.session.act("start", recording=1, run=0, frame_limit=0)
 
 
+@pytest.mark.slow
 def test_a_board_is_flashed_updated_and_not_robbed_of_a_capture(rp2040, cli):
     address = cli.emulate("--board", "rp2040", "--blank", "--chip", "erec64")
     earlier = {"main.py": "print(1)", "key": "k", "relay/core.py": "1/0", "relay/old/a.mpy": ""}

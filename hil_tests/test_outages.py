@@ -23,6 +23,7 @@ def test_outages_and_a_killed_recorder_lose_nothing(tmp_path, seed):
     assert (recording.gaps, recording.info()["files"]) == ([], 2)
 
 
+@pytest.mark.slow
 def test_a_recording_is_resumed_across_a_reset_that_no_recorder_saw(cli, marked, until):
     address = cli.emulate(*marked.flags, "--speed", "2", "--fault", "reset@4s")
     record = ["record", "run", "--board", address, "--chip", "erec64", "--resume"]
@@ -48,6 +49,7 @@ def test_a_recording_is_resumed_across_a_reset_that_no_recorder_saw(cli, marked,
 SLOW_PATTERN = {"chip": "pattern", "settings": {"bit_rate_hz": 32_000}, "speed": "max"}
 
 
+@pytest.mark.slow
 def test_what_a_card_in_trouble_could_not_give_is_asked_for_again(tmp_path):
     faults = ["outage@1s,for=12s", "eject@13s,for=3s"]
     with (

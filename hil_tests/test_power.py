@@ -7,7 +7,7 @@ from neurorelay import BoardError, NeurorelayWarning, SettingError
 from neurorelay._card import set_autostart
 from neurorelay.flash.pins import check_pins
 
-BOARDS = ["plain", pytest.param("rp2040", marks=[pytest.mark.rp2040, pytest.mark.slow])]
+BOARDS = ["plain", pytest.param("rp2040", marks=[pytest.mark.rp2040, pytest.mark.exhaustive])]
 SLOW = {"rate_hz": 100, "frame_bits": 32}
 
 

@@ -43,6 +43,7 @@ def mpremote(made, *arguments):
     ("line_code", "frame_bits", "seconds"),
     [("ddr", 34, 2.4), ("clocked", 640, 1.5), ("pwm", 33, 4)],
 )
+@pytest.mark.slow
 def test_bit_exact_over_many_turns_with_collections_forced(
     emulate, tmp_path, line_code, frame_bits, seconds
 ):
@@ -69,6 +70,7 @@ def test_erec64_on_a_pico_w(rp2040w, emulate, marked, tmp_path):
 
 @pytest.mark.parametrize("rate_error", [-0.1, 0.1])
 @pytest.mark.parametrize("width", [0.9, 1.1])
+@pytest.mark.slow
 def test_pwm_with_ten_percent_of_error_in_rate_and_width(emulate, tmp_path, rate_error, width):
     rig = {"clock_error": rate_error, "pulse_width_scale": width}
     board = emulate("rp2040", "slip@50ms", rig=rig, line_code="pwm", pattern="random").board
@@ -76,6 +78,7 @@ def test_pwm_with_ten_percent_of_error_in_rate_and_width(emulate, tmp_path, rate
     assert (gap.cause, gap.stop - gap.start, gap.estimated) == ("slip", 2, False)
 
 
+@pytest.mark.slow
 def test_every_line_code_is_aligned_again_within_two_frames(emulate, tmp_path):
     faults = ["slip@10.3ms,every=14.137ms", "slip@17.2ms,edges=1,every=14.137ms"]
     board = emulate("rp2040", *faults, pattern="random").board
@@ -101,6 +104,7 @@ def test_every_line_code_is_aligned_again_within_two_frames(emulate, tmp_path):
         assert max(gap.stop - gap.start for gap in recording.gaps) == 2
 
 
+@pytest.mark.slow
 def test_a_stalled_host_gives_a_counted_gap_then_recovery(emulate, tmp_path):
     """The write blocks for a second, in which the ring turns nearly four times unwatched."""
     board = emulate("rp2040", "stall@100ms,for=1.2s", line_code="clocked", pattern="random").board
@@ -113,6 +117,7 @@ def test_a_stalled_host_gives_a_counted_gap_then_recovery(emulate, tmp_path):
     assert 0 <= skipped - recording.lost_samples < 400  # backfill may still fetch a few blocks
 
 
+@pytest.mark.slow
 def test_a_silent_chip_is_found_even_where_sync_returns_in_step(emulate, tmp_path):
     board = emulate("rp2040", "silent@50.1ms,for=6.4ms", "silent@100.1ms,for=400ms").board
     first, second = checked(board.record(tmp_path / "run", 0.6)).gaps
@@ -120,6 +125,7 @@ def test_a_silent_chip_is_found_even_where_sync_returns_in_step(emulate, tmp_pat
     assert (second.cause, second.start, second.stop) == ("silent", 156, 782)
 
 
+@pytest.mark.slow
 def test_the_board_supplies_a_clock_and_its_pins_can_be_moved(emulate, tmp_path):
     pins = {"data": 22, "clock": 9, "sync": 0, "clock_out": 28, "sck": 14, "mosi": 15, "miso": 12}
     rig = {"pins": pins, "files": {"pins.json": json.dumps({"version": 1, "pins": pins})}}
@@ -129,7 +135,11 @@ def test_the_board_supplies_a_clock_and_its_pins_can_be_moved(emulate, tmp_path)
     assert checked(board.record(tmp_path / "run", 0.05)).gaps == []
 
 
-@pytest.mark.parametrize(("fault", "cause"), [("hang", "watchdog"), ("reset", "power")])
+@pytest.mark.parametrize(
+    ("fault", "cause"),
+    [("hang", "watchdog"), pytest.param("reset", "power", marks=pytest.mark.exhaustive)],
+)
+@pytest.mark.slow
 def test_a_board_that_hangs_or_loses_power_comes_back_and_says_why(emulate, tmp_path, fault, cause):
     board = emulate("rp2040", f"{fault}@200ms", bit_rate_hz=100_000).board
     recording = checked(board.record(tmp_path / "run", 9))
@@ -138,6 +148,7 @@ def test_a_board_that_hangs_or_loses_power_comes_back_and_says_why(emulate, tmp_
     assert gap["stop"] < recording.samples
 
 
+@pytest.mark.slow
 def test_a_crash_restarts_the_board_which_tells_the_exception(emulate, tmp_path):
     sabotage = (
         "import machine, os\n"
@@ -170,6 +181,7 @@ def test_mpremote_breaks_in_on_a_capture_and_the_watchdog_lets_it_work(emulate):
     assert len(made.seen("boot")) <= 2
 
 
+@pytest.mark.slow
 def test_the_led_tells_rest_from_capture(emulate, tmp_path):
     made = emulate("rp2040", bit_rate_hz=100_000)
     made.board.record(tmp_path / "run", 2)

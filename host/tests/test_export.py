@@ -190,7 +190,7 @@ def test_what_edf_clips_is_reported(run1, tmp_path, monkeypatch):
 def test_a_subject_that_ascii_cannot_spell_is_kept_in_an_annotation(run1, tmp_path):
     config = tmp_path / "rat.toml"
     config.write_text('subject = {subject_id = "ラット", age = "P1D"}', "utf-8")
-    assert "cannot spell" in exported(run1.path, tmp_path / "a.edf", config_path=config)
+    assert "cannot spell" in exported(run1.path, tmp_path / "a.edf", config=config)
     assert "Subject ラット" in [each[2] for each in read_edf(tmp_path / "a.edf")[3]]
 
 

@@ -21,6 +21,7 @@ def files_on(address):
         return sorted(prompt.value("os.listdir()"))
 
 
+@pytest.mark.slow
 def test_the_same_command_repairs_a_cut_in_either_stage(blank, bus, run_here, make_uf2):
     """The model's flash is not the emulator's: that runs MicroPython all along."""
     rom = bus.add_boot_loader(contents=make_uf2(seed=1)[1])

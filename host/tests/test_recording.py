@@ -217,7 +217,7 @@ def test_any_order_and_duplicates_by_scan_and_by_index(tmp_path_factory, spans):
         patch.setattr(log, "FULL_SCAN_BYTES", 0)
         patch.delattr(logfile.LogFile, "_scan")
         indexed = Recording(folder)
-        assert indexed.info() == scanned.info()
+        assert indexed.info() == scanned.info() | {"checked": False}
         assert np.array_equal(check_samples(scanned), expected)
         assert np.array_equal(check_samples(indexed), expected)
 

@@ -185,6 +185,7 @@ def test_an_installation_is_cached_until_it_is_damaged_or_a_file_changes(
     assert flash() == b"4"
 
 
+@pytest.mark.slow
 def test_the_short_cut_agrees_with_rp2040js_on_every_opcode(rp2040):
     command = [rp2040.node, Path(__file__).with_name("rp2040_thumb.mjs"), rp2040.library]
     result = json.loads(subprocess.check_output(command))
