@@ -4,6 +4,8 @@ import contextlib
 import subprocess
 import sys
 
+import pytest
+
 from neurorelay import __version__
 from neurorelay._connection import Connection
 from neurorelay.chips import chip_type
