@@ -61,6 +61,10 @@ class Blank:
             self.run(code)
         self.connect()
 
+    def trigger_edges(self):
+        self.run("pass")  # an answer may overtake the edges of its own slice of time
+        return self.seen("trigger")
+
     def seen(self, kind):
         lines = self._path.read_text().split("\n")[:-1]
         return [seen for seen in map(json.loads, lines) if seen["kind"] == kind]
@@ -308,7 +312,7 @@ def test_pio_restart_and_exec(pico):
 
 
 def test_pio_keeps_time_with_delays_side_set_and_a_fractional_divider(pico):
-    before = len(pico.seen("trigger"))
+    before = len(pico.trigger_edges())
     pico.run("""
         @rp2.asm_pio(sideset_init=rp2.PIO.OUT_LOW)
         def program():
@@ -320,14 +324,14 @@ def test_pio_keeps_time_with_delays_side_set_and_a_fractional_divider(pico):
         rp2.StateMachine(5, program, freq=50_000_000, sideset_base=Pin(6)).active(1)
         time.sleep_ms(1)
     """)
-    cycles = np.array([round(edge["time_s"] * 125e6) for edge in pico.seen("trigger")[before:]])
+    cycles = np.array([round(edge["time_s"] * 125e6) for edge in pico.trigger_edges()[before:]])
     assert np.diff(cycles[::2]).tolist() == [20] * 9  # 8 steps of 2.5 cycles
     assert set(cycles[1::2] - cycles[::2]) <= {7, 8}
 
 
 def test_a_parked_polling_loop_keeps_its_phase(pico):
     """The loop takes 7 cycles, so whenever the pin changes the answer comes on that grid."""
-    before = len(pico.seen("trigger"))
+    before = len(pico.trigger_edges())
     pico.run("""
         @rp2.asm_pio(out_init=rp2.PIO.OUT_LOW)
         def program():
@@ -340,7 +344,7 @@ def test_a_parked_polling_loop_keeps_its_phase(pico):
             time.sleep_us(100 + turn)
             pin.toggle()
     """)
-    cycles = [round(edge["time_s"] * 125e6) for edge in pico.seen("trigger")[before:]]
+    cycles = [round(edge["time_s"] * 125e6) for edge in pico.trigger_edges()[before:]]
     assert len(cycles) == 20
     assert len({cycle % 7 for cycle in cycles}) == 1
 
