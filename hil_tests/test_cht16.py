@@ -10,7 +10,10 @@ from scipy.signal import lfilter
 import neurorelay
 from neurorelay.recording import verify
 
-BOARDS = ["emulated", pytest.param("emulated:rp2040", marks=[pytest.mark.rp2040, pytest.mark.slow])]
+BOARDS = [
+    "emulated",
+    pytest.param("emulated:rp2040", marks=[pytest.mark.rp2040, pytest.mark.exhaustive]),
+]
 WALSH = np.array(sorted(hadamard(64).tolist(), key=lambda row: np.count_nonzero(np.diff(row))))
 ROWS = [63, 0, 17, 40, 5, 33, 2, 21]
 MIXED = {"mode": "3,12:raw", "rows": ROWS}

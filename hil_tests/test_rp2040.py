@@ -41,7 +41,11 @@ def mpremote(made, *arguments):
 
 @pytest.mark.parametrize(
     ("line_code", "frame_bits", "seconds"),
-    [("ddr", 34, 2.4), ("clocked", 640, 1.5), ("pwm", 33, 4)],
+    [
+        pytest.param("ddr", 34, 2.4, marks=pytest.mark.exhaustive),
+        ("clocked", 640, 1.5),
+        pytest.param("pwm", 33, 4, marks=pytest.mark.exhaustive),
+    ],
 )
 @pytest.mark.slow
 def test_bit_exact_over_many_turns_with_collections_forced(
@@ -69,7 +73,7 @@ def test_erec64_on_a_pico_w(rp2040w, emulate, marked, tmp_path):
 
 
 @pytest.mark.parametrize("rate_error", [-0.1, 0.1])
-@pytest.mark.parametrize("width", [0.9, 1.1])
+@pytest.mark.parametrize("width", [0.9, pytest.param(1.1, marks=pytest.mark.exhaustive)])
 @pytest.mark.slow
 def test_pwm_with_ten_percent_of_error_in_rate_and_width(emulate, tmp_path, rate_error, width):
     rig = {"clock_error": rate_error, "pulse_width_scale": width}
