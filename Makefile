@@ -43,6 +43,7 @@ generate: $(READY)
 	$(BIN)/python -m neurorelay_protocol.reference docs/protocol.md
 
 bench: $(READY)
+	bash .ci/install .venv --editable ".[dev,bench]"
 	for script in $(filter-out $(FIGURES),$(wildcard benchmarks/*.py)); do \
 		$(BIN)/python $$script || exit 1; done
 
