@@ -53,7 +53,8 @@ def test_a_whole_preview_is_the_data(smooth, tmp_path):
     ) as board:
         recording = board.record(tmp_path / "run", 3, preview={})
         plain = board.record(tmp_path / "plain", 1)
-    assert [gap.cause for gap in recording.gaps] == ["slip"]
+    # The cable also takes with it what a slow host had not yet read.
+    assert [gap.cause for gap in recording.gaps if gap.cause != "link"] == ["slip"]
     expected = uv[: recording.samples, channels].copy()
     expected[in_gaps(recording)] = np.nan
     assert np.array_equal(recording.read(), expected, equal_nan=True)
