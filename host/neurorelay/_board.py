@@ -42,17 +42,18 @@ from .recording.preview_coding import Shape
 
 if TYPE_CHECKING:
     from ._unattended.watch import Watch
+    from .recording.config import Config
 
 
-def _stored_config(path: PathLike | None) -> dict[str, Any]:
+def _one_board_config(path: PathLike | None) -> "Config | None":
     if path is None:
-        return {}
+        return None
     from .recording.config import load_config
 
     config = load_config(path)
     if config.boards or config.schedule:
         raise SettingError(f"{path} has boards or a schedule; run it with `neurorelay record`")
-    return config.stored()
+    return config
 
 
 class Board:
@@ -200,8 +201,9 @@ class Board:
         acquisition = self._acquisition(duration)
         shape = self._preview(preview, may_be_partial=card)
         watch = self._watch
-        stored = watch.config.stored() if watch else _stored_config(config)
-        loop = self._closed_loop(rules, config, previews=bool(shape))
+        loaded = watch.config if watch else _one_board_config(config)
+        stored = loaded.stored() if loaded else {}
+        loop = self._closed_loop(rules, loaded, config, previews=bool(shape))
         publisher = self._publisher(lsl, shape) if lsl else None
         if resume and has_recording(Path(path)):
             earlier = Recording(path)
@@ -241,7 +243,9 @@ class Board:
     ) -> None:
         """Have the board record to its card, with the present settings, whenever it starts."""
         limit = self._acquisition(duration).sample_limit
-        if (stored := _stored_config(config)).get("rules"):
+        loaded = _one_board_config(config)
+        stored = loaded.stored() if loaded else {}
+        if stored.get("rules"):
             raise SettingError(f"rules need a host, so a lone board runs none; edit {config}")
         set_autostart(self._connection, stored, limit)
 
@@ -303,13 +307,14 @@ class Board:
         return self._latest
 
     def _closed_loop(
-        self, given: Iterable[Rule] | Rule, path: PathLike | None, previews: bool
+        self,
+        given: Iterable[Rule] | Rule,
+        config: "Config | None",
+        path: PathLike | None,
+        previews: bool,
     ) -> ClosedLoop | None:
-        rules, config = list(given) if isinstance(given, Iterable) else [given], None
-        if path is not None:
-            from .recording.config import load_config
-
-            config = self._watch.config if self._watch else load_config(path)
+        rules = list(given) if isinstance(given, Iterable) else [given]
+        if config:
             rules = rules_from(config.rules, str(path)) + rules
         if rules and previews:
             raise SettingError("rules need the whole stream, not a preview; record over USB")
